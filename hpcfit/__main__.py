@@ -1,0 +1,3 @@
+from hpcfit.cli import main
+
+main()

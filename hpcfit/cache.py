@@ -1,0 +1,38 @@
+"""Where compiled code is kept between runs."""
+
+import atexit
+import functools
+import hashlib
+import logging
+import os
+import platform
+import shutil
+import tempfile
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+
+@functools.cache
+def cache_directory() -> Path:
+    """A folder for this kind of processor, since a cluster's nodes share one home."""
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = Path(os.environ.get("HPCFIT_CACHE") or home / "hpcfit") / _processor_key()
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError) as error:
+        log.warning("No compile cache (%s); set HPCFIT_CACHE to a writable folder.", error)
+        folder = Path(tempfile.mkdtemp(prefix="hpcfit-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def _processor_key() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    features = {line for line in lines if line.startswith(("flags", "Features", "model name"))}
+    text = "".join([platform.platform(), *sorted(features)])
+    return f"{platform.machine()}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"

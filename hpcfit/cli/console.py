@@ -1,0 +1,64 @@
+"""What a fit prints: a progress bar on a terminal, and plain lines anywhere else."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from hpcfit.runs.update import Update, clock
+
+
+def printable(text: str) -> str:
+    """One line, in which a file's name cannot pass for terminal commands."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "file_only", False):
+            with contextlib.suppress(OSError):  # a closed pipe must not end a fit
+                print(printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def log_to_console(quiet: bool = False) -> None:
+    package = logging.getLogger("hpcfit")
+    package.handlers = [_Lines(logging.WARNING if quiet else logging.INFO)]
+    package.setLevel(logging.INFO)
+    package.propagate = False
+
+
+@contextlib.contextmanager
+def progress_display(wanted: bool) -> Iterator[Callable[[Update], None]]:
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.fields[note]}"),
+    )
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=2
+    ) as bar:
+        task = bar.add_task("compiling", total=1, note="")
+
+        def show(update: Update) -> None:
+            left = f", {clock(update.seconds_left)} left" if update.seconds_left else ""
+            note = f"loss {update.loss:.1e}{left}"
+            bar.update(task, description=update.stage, completed=update.fraction, note=note)
+
+        yield show
+
+
+def outcome(summary: dict[str, Any]) -> str:
+    members, minima = len(summary["members"]), summary["minima"]
+    lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
+    lines += [f"  {name:<10}{value:.7g}" for name, value in summary["parameters"].items()]
+    if members > 1:
+        lines.append(f"{len(minima[0]['members'])} of {members} members reached this minimum")
+    return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])

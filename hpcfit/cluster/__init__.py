@@ -1,0 +1,1 @@
+"""Running under a scheduler: signals, several processes, Slurm and containers."""

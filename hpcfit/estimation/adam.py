@@ -1,0 +1,252 @@
+"""The paper's method: Adam on the first state and the parameters, horizon by horizon."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from hpcfit.errors import InputError
+from hpcfit.estimation.descent import MAX_STEPS
+from hpcfit.estimation.first_states import cell_numbers, field_units, first_state, first_voltage
+from hpcfit.estimation.losses import horizon_errors, range_excess, roughness
+from hpcfit.estimation.minima import group_minima
+from hpcfit.estimation.problem import Problem
+from hpcfit.estimation.scene import gradient_arrays
+from hpcfit.estimation.schedule import AdamSettings, Horizon
+from hpcfit.estimation.space import ParameterSpace
+from hpcfit.estimation.state import FitState, Progress, Status
+from hpcfit.solvers.simulation import COARSE, common_steps
+
+RETIME_EVERY = 50  # epochs
+HOPELESS = 100.0  # times the best loss, after a quarter of the schedule
+
+
+@dataclass(frozen=True)
+class Adam:
+    """Members that need the same number of time steps share a batch, so none slows another."""
+
+    problem: Problem
+    settings: AdamSettings
+    drop: bool
+    rim: int
+    name: str = "adam"
+    cost: float = 100.0
+
+    def __post_init__(self) -> None:
+        recording = self.problem.whole.recording
+        needed = max(h.start + h.length for h in self.schedule) + 1
+        if needed > recording.frames:
+            raise InputError(
+                f"{recording.name}: the schedule needs {needed} frames and there are "
+                f"{recording.frames}; set shorter adam.horizons"
+            )
+
+    @functools.cached_property
+    def schedule(self) -> list[Horizon]:
+        return self.settings.schedule()
+
+    def advance(self, state: FitState) -> Progress:
+        if not state.work:
+            self._begin(state)
+        work, members = state.work, state.members
+        horizon = self.schedule[int(work["horizon"])]
+        if members.active.size:
+            self._train_one_batch(state, horizon)
+        if not members.active.size:
+            return Progress(1.0)
+        epoch = int(work["epoch"][members.active].min())
+        effort = [h.length * h.epochs for h in self.schedule]
+        fraction = (sum(effort[: int(work["horizon"])]) + horizon.length * epoch) / sum(effort)
+        if epoch < horizon.epochs:
+            return Progress(fraction)
+
+        if self.drop and fraction > 0.25:
+            hopeless = members.loss > HOPELESS * members.loss[members.best]
+            members.status[hopeless & (members.status == Status.ACTIVE)] = Status.DROPPED
+        if work["horizon"] + 1 < len(self.schedule):
+            self._next_horizon(state)
+            return Progress(fraction, milestone=True)
+        group_minima(members)
+        state.fields = {"state": self.problem.whole.layout.select(state.fields["y"], members.best)}
+        state.choices.anchor, state.choices.free_run_fitted = horizon.start, True
+        return Progress(1.0)
+
+    def _batches(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """Padded with numbers past the last member."""
+        count, longest = len(self.problem.guesses), max(h.length for h in self.schedule)
+        size = self.problem.whole.batch_size(count, gradient_arrays(longest))
+        padded = np.pad(chosen, (0, -len(chosen) % size), constant_values=count)
+        return list(padded.reshape(-1, size))
+
+    def _begin(self, state: FitState) -> None:
+        scene, members, settings = self.problem.whole, state.members, self.settings
+        space, count = self.problem.spaces[state.choices.model], len(members.loss)
+        units = np.array([field_units(space.model, space.params(logs)) for logs in members.logs])
+        unbounded = space.unbounded(members.logs).astype(np.float32)
+        state.choices.rim = self.rim
+        state.work = {"horizon": 0, "units": units, "u": unbounded}
+        shared = first_voltage(scene, settings.voltage_start == "interpolated"), cell_numbers(scene)
+        y = scene.layout.zeros(count, len(space.model.fields))
+        options = {"space": space, "settings": settings, "seed": self.problem.seed}
+        for batch in self._batches(np.arange(count)):
+            values = {"member": batch.astype(np.int32), "units": units[batch % count]}
+            y = scene.layout.put(
+                y, batch, scene.layout.run(_first, shared, None, values, **options)[0]
+            )
+        self._reset_optimiser(state, y)
+
+    def _reset_optimiser(self, state: FitState, y: Array) -> None:
+        zeros = self.problem.whole.layout.zeros(*y.shape[:2])
+        state.fields = {"y": y, "y_mean": zeros, "y_square": zeros}
+        for name in ("u_mean", "u_square"):
+            state.work[name] = np.zeros_like(state.work["u"])
+        state.work["epoch"] = np.zeros(len(y), np.int32)
+
+    def _train_one_batch(self, state: FitState, horizon: Horizon) -> None:
+        problem, members, work = self.problem, state.members, state.work
+        scene, space = problem.whole, problem.spaces[state.choices.model]
+        observer = problem.observer(state.choices, free=True)
+        epoch = int(work["epoch"][members.active].min())
+        lagging = members.active[work["epoch"][members.active] == epoch]
+        if epoch % RETIME_EVERY == 0:
+            for member in lagging:
+                needed = observer.simulation.steps_for(space.params(members.logs[member]), COARSE)
+                members.steps[member] = problem.steps or common_steps(1.03 * needed)
+        steps = int(members.steps[lagging[0]])
+        batch = self._batches(lagging[members.steps[lagging] == steps])[0]
+        real = batch[batch < len(members.loss)]
+        if steps > MAX_STEPS and not problem.steps:
+            members.status[real], members.loss[real] = Status.DIVERGED, np.inf
+            return
+
+        affordable = scene.gradients_a_chunk(
+            observer.simulation, len(batch), horizon.length * steps
+        )
+        epochs = min(affordable, horizon.epochs - epoch, RETIME_EVERY - epoch % RETIME_EVERY)
+        earlier = sum(h.epochs for h in self.schedule[: int(work["horizon"])])
+        decay = (0, horizon.epochs)
+        if self.settings.decay_over == "schedule":
+            decay = (earlier, sum(h.epochs for h in self.schedule))
+        window = scene.window(horizon.start, horizon.start + horizon.length + 1)
+        shared = observer, window, *np.int32([horizon.start, epochs, *decay])
+        rows = np.where(batch < len(members.loss), batch, batch[0])
+        values = {name: work[name][rows] for name in ("u", "u_mean", "u_square", "epoch", "units")}
+        fields, values = scene.layout.run(
+            _train,
+            shared,
+            scene.layout.take(state.fields, rows),
+            values,
+            space=space,
+            settings=self.settings,
+            steps=steps,
+            cell=min(scene.recording.spacing, default=1.0),
+            stretch=max(1.0, problem.scales.duration / scene.recording.dt / 4),
+        )
+        values = {name: x[: len(real)] for name, x in scene.layout.to_host(values).items()}
+        sound = np.isfinite(values["loss"]) & np.isfinite(values["u"]).all(1)
+        members.status[real[~sound]] = Status.DIVERGED
+        members.loss[real] = np.where(sound, values.pop("loss"), np.inf)
+        members.logs[real[sound]] = values.pop("logs")[sound]
+        for name, x in values.items():
+            work[name][real[sound]] = x[sound]
+        kept = np.where(np.isin(batch, real[sound]), batch, len(members.loss))
+        state.fields = scene.layout.put(state.fields, kept, fields)
+
+    def _next_horizon(self, state: FitState) -> None:
+        """Runs each member on to the next start, and anchors its voltage to the recording there."""
+        scene, members, work = self.problem.whole, state.members, state.work
+        space, y = self.problem.spaces[state.choices.model], state.fields["y"]
+        now, then = (self.schedule[int(work["horizon"]) + ahead].start for ahead in (0, 1))
+        shared = (
+            self.problem.observer(state.choices).simulation,
+            scene.window(then, then + 1),
+            *np.int32([now, then]),
+        )
+        for batch in self._batches(members.active):
+            rows = np.where(batch < len(members.loss), batch, batch[0])
+            values = {"logs": members.logs[rows].astype(np.float32), "steps": members.steps[rows]}
+            moved, _ = scene.layout.run(
+                _anchor, shared, scene.layout.take(y, rows), values, space=space
+            )
+            y = scene.layout.put(y, batch, moved)
+        work["horizon"] = work["horizon"] + 1
+        self._reset_optimiser(state, y)
+
+
+def _first(
+    shared: Any, _: None, values: Any, space: ParameterSpace, settings: AdamSettings, seed: int
+) -> tuple[Array, None]:
+    key = jax.random.fold_in(jax.random.key(seed), values["member"])
+    kind, deviation = settings.hidden_start, settings.start_noise
+    return first_state(space.model, *shared, key, values["units"], kind, deviation), None
+
+
+def _anchor(shared: Any, y: Array, values: Any, space: ParameterSpace) -> tuple[Array, None]:
+    simulation, (observed,), now, then = shared
+    params = space.params(values["logs"])
+    y = jax.lax.fori_loop(
+        now, then, lambda t, y: simulation.advance(y, params, t, values["steps"]), y
+    )
+    return y.at[0].set(jnp.where(jnp.isnan(observed), y[0], observed)), None
+
+
+def learning_rate(settings: AdamSettings, fraction: Array) -> Any:
+    """After this fraction of a horizon, or of the schedule."""
+    if settings.decay == "linear":
+        return settings.rate + (settings.final_rate - settings.rate) * fraction
+    if settings.decay == "exponential":
+        return settings.rate * jnp.exp(math.log(settings.final_rate / settings.rate) * fraction)
+    return settings.rate
+
+
+def _train(
+    shared: Any,
+    fields: dict[str, Array],
+    values: dict[str, Array],
+    space: ParameterSpace,
+    settings: AdamSettings,
+    steps: int,
+    cell: float,
+    stretch: float,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    observer, window, first, epochs, decay_start, decay_length = shared
+    simulation, units = observer.simulation, values["units"]
+    tissue, weights = simulation.tissue, settings.loss
+    scale = units.reshape(-1, *[1] * len(tissue.shape))
+    points = jnp.maximum(tissue.total(jnp.sum(jnp.isfinite(window) & observer.scored, 0, float)), 1)
+    cells = math.prod(tissue.shape) if tissue.mask is None else tissue.total(tissue.mask * 1.0)
+
+    def loss_share(y: Array, u: Array) -> Array:
+        params = space.params(space.bounded(u))
+        phase_stretch = stretch if weights.phase else 0.0
+        squares, phase = horizon_errors(observer, window, first, y, params, steps, phase_stretch)
+        share = (weights.observation * squares + weights.phase * phase) / points
+        share += weights.range * range_excess(simulation, y, units) / cells
+        if weights.smoothness:
+            share += weights.smoothness * cell**2 * roughness(simulation, y, units) / cells
+        return share
+
+    def epoch(_: Array, carry: Any) -> Any:
+        (y, u), moments, _ = carry
+        share, (dy, du) = jax.value_and_grad(loss_share, (0, 1))(y, u)
+        loss, du = tissue.across_parts((share, du))
+        rate = learning_rate(settings, (decay_start + moments.count) / decay_length)
+        (dy, du), moments = optax.scale_by_adam().update((dy * scale, du), moments)
+        return (y - rate * dy * scale, u - rate * du), moments, loss
+
+    moments = optax.ScaleByAdamState(
+        values["epoch"],
+        (fields["y_mean"], values["u_mean"]),
+        (fields["y_square"], values["u_square"]),
+    )
+    start = (fields["y"], values["u"]), moments, jnp.float32(0)
+    (y, u), (count, mean, square), loss = jax.lax.fori_loop(0, epochs, epoch, start)
+    values = {"u": u, "u_mean": mean[1], "u_square": square[1], "epoch": count}
+    fields = {"y": y, "y_mean": mean[0], "y_square": square[0]}
+    return fields, values | {"loss": loss, "logs": space.bounded(u)}

@@ -1,0 +1,194 @@
+"""Gauss-Newton on the synchronised errors, for every member of an ensemble."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcfit.estimation.observer import MAX_UNREST, Observer
+from hpcfit.estimation.probing import ARRAYS_A_PROBE, Probed, probe
+from hpcfit.estimation.problem import Problem
+from hpcfit.estimation.scene import Scene
+from hpcfit.estimation.space import ParameterSpace
+from hpcfit.estimation.state import Members, Status
+from hpcfit.estimation.trust_region import gauss_newton_step
+from hpcfit.solvers.simulation import COARSE, FINE
+
+NUDGE = 3e-3  # of a logarithm, for finite differences
+MAX_STEPS = 500  # a frame; stiffer parameters count as diverged
+STEP_RANGE = (0.25, 1.8)  # the resolutions within which a fine step may be matched to the data
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A `fine` descent goes on to rounding error, and also finds the time step that fits best.
+
+    A point is the free parameters' logarithms, then the member's unrest. Derivatives are finite
+    differences: they need only forward runs, which every solver has, and they see across
+    a model's sharp switches.
+    """
+
+    problem: Problem
+    scene: Scene
+    space: ParameterSpace
+    stencil: int
+    rim: int
+    fine: bool
+
+    @property
+    def iterations(self) -> int:
+        return 15 if self.fine else 30
+
+    @property
+    def probes(self) -> int:
+        """The point itself, a nudge of each coordinate, and a finer time step."""
+        return len(self.space.free) + 3
+
+    @property
+    def batch(self) -> int:
+        members = len(self.problem.guesses)
+        return self.scene.batch_size(members, ARRAYS_A_PROBE * self.probes, self.probes)
+
+    def steps_for(self, logs: np.ndarray, resolution: float | None = None) -> int:
+        simulation = self.scene.simulate(self.space.model, self.stencil)
+        resolution = resolution or (FINE if self.fine else COARSE)
+        return self.problem.steps or simulation.steps_for(self.space.params(logs), resolution)
+
+    def losses(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """At any number of points, which share out the probes of as many batches as they need."""
+        spare = -len(points) % self.probes
+        steps = np.pad(np.where(steps > MAX_STEPS, 0, steps), (0, spare)).reshape(-1, self.probes)
+        grouped = np.pad(points, ((0, spare), (0, 0)), "edge").reshape(*steps.shape, -1)
+        losses = np.array([probed.losses for probed in self._probe(grouped, steps)])
+        return np.where(steps > 0, losses, np.inf).ravel()[: len(points)]
+
+    def linearise(self, points: np.ndarray, steps: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """Each point's loss, and the normal matrix of (errors, coordinates, time step)."""
+        count = points.shape[1]
+        nudged = points[:, None] + NUDGE * np.eye(self.probes, count, -1)
+        each = np.repeat(steps[:, None], self.probes, 1)
+        each[:, -1] = _finer(steps) if self.fine else 0
+        each[steps > MAX_STEPS] = 0
+        scale = np.array([1, *[1 / NUDGE] * count, 1])
+        results = []
+        for probed, ran in zip(self._probe(nudged, each), each[:, 0] > 0, strict=True):
+            if ran and np.isfinite(probed.losses).all():
+                results.append((probed.losses[0], probed.normal_matrix * np.outer(scale, scale)))
+            else:
+                results.append((np.inf, np.zeros((self.probes, self.probes))))
+        return results
+
+    def _probe(self, points: np.ndarray, steps: np.ndarray) -> list[Probed]:
+        count, batch = len(points), self.batch
+        scales, model = self.problem.scales, self.space.model
+        observer = Observer.create(self.scene, scales, model, self.stencil, self.rim)
+        params = np.array([[self.space.vector(point) for point in row] for row in points])
+        padded = np.arange(count + -count % batch)
+        results = []
+        for rows in np.split(padded, len(padded) // batch):
+            values = {
+                "params": params[rows % count],
+                "unrest": points[rows % count, :, -1].astype(np.float32),
+                "steps": (steps[rows % count] * (rows < count)[:, None]).astype(np.int32),
+            }
+            results += probe(self.scene, observer, values)
+        return results[:count]
+
+    def begin(self, members: Members, steps: np.ndarray | None = None) -> dict[str, Any]:
+        count = len(members.loss)
+        if steps is None:
+            steps = np.array([self.steps_for(logs) for logs in members.logs], np.int32)
+        return {
+            "running": members.status == Status.ACTIVE,
+            "iteration": np.zeros(count, np.int32),
+            "radius": np.full(count, 0.7),
+            "gain": np.ones(count),
+            "trial": members.points,
+            "trial_steps": steps.copy(),
+            "normal": np.zeros((count, self.probes, self.probes)),
+        }
+
+    def iterate(self, members: Members, work: dict[str, Any], queue: np.ndarray) -> None:
+        """One iteration for the first batch of the running members in `queue`."""
+        chosen = queue[work["running"][queue]][: self.batch]
+        if not chosen.size:
+            return
+        results = self.linearise(work["trial"][chosen], work["trial_steps"][chosen])
+        for member, (loss, normal) in zip(chosen, results, strict=True):
+            self._judge(members, work, member, loss, normal)
+            work["iteration"][member] += 1
+            work["running"][member] = self._propose(members, work, member)
+
+    def _judge(
+        self, members: Members, work: dict[str, Any], member: int, loss: float, normal: np.ndarray
+    ) -> None:
+        first, trial = work["iteration"][member] == 0, work["trial"][member]
+        length = float(np.linalg.norm(trial - members.points[member]))
+        if math.isfinite(loss) and (first or loss < members.loss[member]):
+            members.logs[member], members.unrest[member] = trial[:-1], trial[-1]
+            members.loss[member], members.steps[member] = loss, work["trial_steps"][member]
+            work["normal"][member] = normal
+            work["radius"][member] = min(1.5, max(work["radius"][member], 2 * length))
+        elif first:
+            members.status[member], members.loss[member] = Status.DIVERGED, np.inf
+        else:
+            work["radius"][member] = length / 3
+
+    def _propose(self, members: Members, work: dict[str, Any], member: int) -> bool:
+        """Sets the member's next trial, and says whether it is worth running."""
+        if members.status[member] != Status.ACTIVE:
+            return False
+        point, steps = members.points[member], int(members.steps[member])
+        normal, radius = work["normal"][member], work["radius"][member]
+        if self.fine and not self.problem.steps and radius >= 0.7:
+            steps, normal = self._match_time_step(point, normal, steps)
+        step, gain = self._step(normal, point, radius)
+        work["trial"][member], work["gain"][member] = point + step, gain
+        stable = self.steps_for(point + step, STEP_RANGE[1] if self.fine else COARSE)
+        work["trial_steps"][member] = max(steps, stable) if self.fine else stable
+        tolerance, worthwhile = (5e-6, 1e-3) if self.fine else (5e-3, 5e-3)
+        moves = np.abs(step[:-1]).max(initial=0) > tolerance and gain > worthwhile
+        wanted = moves or steps != members.steps[member]
+        return bool(wanted and work["iteration"][member] < self.iterations)
+
+    def _step(self, normal: np.ndarray, point: np.ndarray, radius: float) -> Any:
+        low, high = np.append(self.space.low, 0), np.append(self.space.high, MAX_UNREST)
+        return gauss_newton_step(normal[:-1, :-1], point, low, high, radius)
+
+    def _match_time_step(
+        self, point: np.ndarray, normal: np.ndarray, steps: int
+    ) -> tuple[int, np.ndarray]:
+        """Where the time step is what limits the fit, the number of steps that would fit best.
+
+        The solver's error is proportional to steps^-4, so the last probe is one more column of a
+        linear problem. Also returns the normal matrix expected there.
+        """
+        without = _least_squares(normal[:-1, :-1])[1]
+        solution, remaining = _least_squares(normal)
+        if remaining > 0.7 * without:
+            return steps, normal
+        per_probe = float(_finer(steps)) ** -4 - steps**-4
+        wanted = max(steps**-4 + solution[-1] * per_probe, 1e-20) ** -0.25
+        most, fewest = (self.steps_for(point, resolution) for resolution in STEP_RANGE)
+        better = int(np.clip(round(wanted), fewest, min(most, MAX_STEPS)))
+        shift = np.eye(len(normal))
+        shift[0, -1] = (better**-4 - steps**-4) / per_probe
+        return better, shift @ normal @ shift.T
+
+    def reachable_loss(self, point: np.ndarray) -> float:
+        """The loss expected after one full step from here."""
+        ((loss, normal),) = self.linearise(point[None], np.array([self.steps_for(point)]))
+        return loss * (1 - self._step(normal, point, 1.0)[1])
+
+
+def _finer(steps: Any) -> Any:
+    return steps + 1 + steps // 4
+
+
+def _least_squares(normal: np.ndarray) -> tuple[np.ndarray, float]:
+    """The unconstrained step, and the squared error that it leaves."""
+    scale = np.sqrt(np.diag(normal)[1:]) + 1e-30
+    scaled = normal[1:, 1:] / np.outer(scale, scale)
+    step = -np.linalg.lstsq(scaled, normal[0, 1:] / scale, rcond=1e-7)[0] / scale
+    return step, float(normal[0, 0] + normal[0, 1:] @ step)

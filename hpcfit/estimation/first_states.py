@@ -1,0 +1,76 @@
+"""The paper's guesses at the state that its first horizon starts from."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hpcfit.estimation.scene import Scene
+from hpcfit.models.model import Model, Params
+from hpcfit.recordings.recording import Recording, Region
+
+
+def field_units(model: Model, params: Params) -> np.ndarray:
+    """Each field's size at these parameters, relative to its size at the model's defaults."""
+    usual = model.complete({})
+    ratios = [
+        (f.refractory(params) - f.rest) / (f.refractory(usual) - f.rest) for f in model.fields[1:]
+    ]
+    return np.array([1.0, *ratios], np.float32)
+
+
+def first_voltage(scene: Scene, interpolated: bool) -> Array:
+    """The first frame. What was not observed is zero, or interpolated along the first axis."""
+    read = _interpolated if interpolated and scene.recording.shape else _observed
+    return scene.layout.place(functools.partial(read, scene.recording))
+
+
+def _observed(recording: Recording, region: Region) -> np.ndarray:
+    return np.nan_to_num(recording.read(slice(1), region)[0])
+
+
+def _interpolated(recording: Recording, region: Region) -> np.ndarray:
+    def fill(column: np.ndarray) -> np.ndarray:
+        seen = np.flatnonzero(np.isfinite(column))
+        return np.interp(depths, seen, column[seen]) if seen.size else np.zeros(len(column))
+
+    depths = np.arange(recording.shape[0])
+    columns = recording.read(slice(1), (recording.everywhere[0], *region[1:]))[0]
+    filled = np.apply_along_axis(fill, 0, columns) if columns.size else columns
+    return filled[region[0]].astype(np.float32)
+
+
+def cell_numbers(scene: Scene) -> Array:
+    """Noise that is keyed by these is the same however the tissue is split."""
+    shape = scene.recording.shape
+
+    def number(region: Region) -> np.ndarray:
+        axes = np.ix_(*(np.arange(part.start, part.stop) for part in region))
+        strides = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        return np.asarray(sum(i * n for i, n in zip(axes, strides, strict=True)), np.int32)
+
+    return scene.layout.place(number)
+
+
+def first_state(
+    model: Model, v: Array, cells: Array, key: Array, units: Array, kind: str, deviation: float
+) -> Array:
+    """Each hidden field leaves its rest value, towards its refractory one, by an amount of `kind`."""
+    draw = jax.vmap(lambda cell: jax.random.normal(jax.random.fold_in(key, cell), dtype=v.dtype))
+    noise = deviation * draw(cells.ravel()).reshape(v.shape)
+    amounts = {
+        "scaled": v * (1 + noise),
+        "added": v + noise,
+        "zero": jnp.zeros_like(v),
+        "one": jnp.ones_like(v),
+        "noise": noise,
+    }
+    usual = model.complete({})
+    hidden = (
+        jnp.clip(f.rest + np.sign(f.refractory(usual) - f.rest) * unit * amounts[kind], *f.limits)
+        for f, unit in zip(model.fields[1:], units[1:], strict=True)
+    )
+    return jnp.stack([v, *hidden])

@@ -1,0 +1,112 @@
+"""Synchronised runs at several nearby parameter sets, reduced to a few small matrices."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hpcfit.estimation.observer import Observer
+from hpcfit.estimation.scene import Scene
+
+BLOCKS = 10
+ARRAYS_A_PROBE = 16
+ROUNDING = 1e-12  # relative squared error
+
+
+@dataclass(frozen=True)
+class Probed:
+    """Sums over each block of frames, for one member.
+
+    With e_i the errors of probe i, `gram` holds the products of (e_0, e_1 - e_0, e_2 - e_0, ...),
+    and `squares` each e_i^2. `activity` is the squared change from frame to frame.
+    """
+
+    gram: np.ndarray
+    squares: np.ndarray
+    activity: np.ndarray
+
+    @property
+    def losses(self) -> np.ndarray:
+        """Each probe's squared error relative to the activity, as a geometric mean over blocks.
+
+        That is the likelihood if every block has its own unknown error level. Blocks that still
+        remember the wrong hidden start then lose their say as the others come to fit.
+        """
+        with np.errstate(invalid="ignore"):
+            losses = np.exp(self._importance @ np.log(self._relative))
+        return np.where(np.isfinite(losses), losses, np.inf)
+
+    @property
+    def normal_matrix(self) -> np.ndarray:
+        """The Gram matrix under the loss's weights. Its first entry is about 1."""
+        weights = self._importance / (self._relative[:, 0] * self._padded_activity)
+        return np.tensordot(weights, self.gram, 1)
+
+    @property
+    def _padded_activity(self) -> np.ndarray:
+        return self.activity + 0.02 * self.activity.mean() + 1e-20
+
+    @property
+    def _relative(self) -> np.ndarray:
+        return self.squares / self._padded_activity[:, None] + ROUNDING
+
+    @property
+    def _importance(self) -> np.ndarray:
+        importance = self._padded_activity * np.arange(0.5, len(self.activity))
+        return importance / importance.sum()
+
+
+def probe(
+    scene: Scene,
+    observer: Observer,
+    values: dict[str, np.ndarray],
+    states: Array | None = None,
+    start: int = 0,
+    stop: int | None = None,
+) -> list[Probed]:
+    """Runs a batch from its `states` at frame `start`, or else from the first observation.
+
+    `values` holds the params, unrest and steps of each (member, probe). A probe with no steps
+    costs next to nothing.
+    """
+    parts = []
+    for first, last in scene.windows(start, stop):
+        shared = observer, scene.window(first, last), np.int32(first)
+        states, sums = scene.layout.run(_probe_window, shared, states, values)
+        parts.append(scene.layout.to_host(sums))
+    series = [np.concatenate(each, 1).astype(float) for each in zip(*parts, strict=True)]
+    frames = series[0].shape[1]
+    edges = np.linspace(0, frames, min(BLOCKS, frames), endpoint=False).astype(int)
+    with np.errstate(invalid="ignore"):
+        blocks = [np.add.reduceat(sums, edges, 1) for sums in series]
+    return [Probed(*sums) for sums in zip(*blocks, strict=True)]
+
+
+def _probe_window(shared: Any, states: Array | None, values: dict[str, Array]) -> tuple[Any, Any]:
+    observer, window, first = shared
+    simulation, space = observer.simulation, window.shape[1:]
+    tissue, probes = simulation.tissue, len(values["steps"])
+    params = dict(zip(simulation.model.parameter_names, values["params"].T, strict=True))
+    if states is None:
+        states = jax.vmap(observer.first_state, (None, 0, 0))(window[0], params, values["unrest"])
+    states = states.reshape(-1, len(simulation.model.fields), *space)
+    states = jnp.broadcast_to(states, (probes, *states.shape[1:]))
+
+    def next_frame(states: Array, index: Array) -> tuple[Array, Any]:
+        frame, observed = first + index, window[index + 1]
+        predicted = jax.vmap(simulation.advance, (0, 0, None, 0))(
+            states, params, frame, values["steps"]
+        )
+        correct = jax.vmap(observer.correct, (0, None, None))
+        states, errors = correct(predicted, observed, frame + 1)
+        # Differences are taken before the products, which would lose them to rounding.
+        rows = jnp.concatenate([errors[:1], errors[1:] - errors[0]]).reshape(probes, -1)
+        gram = jnp.matmul(rows, rows.T, precision="highest")
+        change = jnp.where(observer.scored, jnp.nan_to_num(observed - window[index]), 0)
+        return states, (gram, jnp.sum(errors**2, tissue.space_axes), jnp.sum(change**2))
+
+    states, sums = jax.lax.scan(next_frame, states, jnp.arange(len(window) - 1))
+    return states.reshape(-1, *space), jax.tree.map(tissue.across_parts, sums)

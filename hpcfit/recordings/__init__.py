@@ -1,0 +1,1 @@
+"""Voltage movies: the type, its readers, and the conditioning of camera data."""

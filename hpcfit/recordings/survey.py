@@ -1,0 +1,125 @@
+"""A look at a small part of a recording, enough to choose scales and starts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.errors import InputError
+from hpcfit.recordings.recording import Recording, Region
+
+SAMPLED_FRAMES = 16
+SAMPLED_VALUES = 2**23
+PATCH_POINTS = 64**2
+PATCH_FRAMES = 1000
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the waves in a recording are like, in its own units."""
+
+    duration: float  # of an action potential, at half height
+    cycle: float  # the time from one to the next, or the whole recording
+    speed: float
+    noise: float
+    gap: float  # the typical distance between observed points, in cells
+
+    @property
+    def wavelength(self) -> float:
+        return self.speed * self.duration
+
+
+def busiest_patch(recording: Recording) -> Region:
+    """The most active region with about PATCH_POINTS observed points. Refuses a still movie."""
+    count = min(max(SAMPLED_VALUES // math.prod(recording.shape), 3), SAMPLED_FRAMES)
+    sampled = np.unique(np.linspace(0, recording.frames - 1, count).astype(int))
+    change, seen = _range_over(recording, [slice(t, t + 1) for t in sampled])
+    if not change.any():
+        change, seen = _range_over(recording, list(recording.windows()))
+    if not seen.any():
+        raise InputError(f"{recording.name}: every value is NaN or masked; nothing was observed")
+    if not change.any():
+        raise InputError(f"{recording.name}: the movie is constant in time, so it holds no wave")
+
+    if len(recording.shape) < 2:
+        side = round(PATCH_POINTS / seen.mean())
+    else:
+        points_a_column = seen.sum() / math.prod(recording.shape[-2:])
+        side = max(48, round(math.sqrt(PATCH_POINTS / points_a_column)))
+    region = list(recording.everywhere)
+    for axis in range(len(region))[-2:]:  # a wall keeps its whole depth
+        size = recording.shape[axis]
+        if size <= 1.3 * side:
+            continue
+        others = tuple(a for a in range(len(region)) if a != axis)
+        activity = np.convolve(change[tuple(region)].sum(others), np.ones(side), "valid")
+        # Among regions that are about as active, the middle one is furthest from edge effects.
+        candidates = np.flatnonzero(activity >= 0.9 * activity.max())
+        first = int(candidates[np.abs(candidates - (size - side) / 2).argmin()])
+        region[axis] = slice(first, first + side)
+    return tuple(region)
+
+
+def _range_over(recording: Recording, windows: list[slice]) -> tuple[np.ndarray, np.ndarray]:
+    low = high = np.full(recording.shape, np.nan, np.float32)
+    for window in windows:
+        values = recording.read(window)
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+    return np.nan_to_num(high - low), np.isfinite(low)
+
+
+def measure_scales(patch: Recording) -> Scales:
+    """From a conditioned recording. With no whole wave to measure, the frame and cell stand in."""
+    v = patch.read(slice(PATCH_FRAMES))
+    seen = np.isfinite(v).any(0)
+    excited, upstrokes = _activations(v)
+    crossings = np.count_nonzero(excited[1:] != excited[:-1])
+    frames = 2 * excited.sum() / crossings if crossings else len(v)
+    slowness = _slowness(upstrokes, patch.spacing, frames / 2)
+    speed = 1 / slowness if slowness else min(patch.spacing, default=1.0)
+    inside = seen.size if patch.mask is None else patch.mask.sum()
+    gap = float(inside / seen.sum()) ** (1 / max(1, len(patch.shape)))
+    beats = max(1.0, float(crossings / 2 / seen.sum()))
+    cycle = len(v) * patch.dt / beats
+    return Scales(float(frames * patch.dt), cycle, speed / patch.dt, noise_level(v), gap)
+
+
+def noise_level(v: np.ndarray) -> float:
+    """The deviation of white noise, from high differences, which a smooth signal barely has."""
+    levels = []
+    for axis in range(v.ndim):
+        rough = np.abs(np.diff(v, 4, axis=axis))
+        rough = rough[np.isfinite(rough)]
+        if rough.size >= 20:
+            lower_quartile_of_unit_noise = 0.3186 * math.sqrt(70)
+            levels.append(float(np.quantile(rough, 0.25)) / lower_quartile_of_unit_noise)
+    return min(levels, default=0.0)
+
+
+def _activations(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the tissue is excited, and the frame of each cell's latest upstroke so far."""
+    peak = np.quantile(np.fmax.reduce(v)[np.isfinite(v).any(0)], 0.9)
+    rise, fall = 0.6 * peak, 0.35 * peak  # the gap between them ignores noise
+    excited, upstrokes = np.zeros(v.shape, bool), np.full(v.shape, np.nan, np.float32)
+    excited[0] = v[0] > rise
+    for t in range(1, len(v)):
+        excited[t] = np.where(excited[t - 1], ~(v[t] < fall), v[t] > rise)
+        overshoot = (v[t] - rise) / np.maximum(v[t] - v[t - 1], 1e-6)
+        upstrokes[t] = np.where(excited[t] & ~excited[t - 1], t - overshoot, upstrokes[t - 1])
+    return excited, upstrokes
+
+
+def _slowness(upstrokes: np.ndarray, spacing: tuple[float, ...], longest: float) -> float:
+    """The size of the activation time's gradient, in frames a unit of length."""
+    fresh = upstrokes[1:] != upstrokes[:-1]
+    squares = 0.0
+    for axis, h in enumerate(spacing, 1):
+        times, new = (np.moveaxis(x, axis, 0) for x in (upstrokes[1:], fresh))
+        slopes = [np.empty(0)]
+        for lag in range(3, 7):
+            delays = np.abs(times[lag:] - times[:-lag])[new[lag:] | new[:-lag]]
+            slopes.append(delays[delays < longest] / (lag * h))
+        slope = np.concatenate(slopes)
+        if slope.size:
+            squares += np.mean(np.minimum(slope, np.quantile(slope, 0.8)) ** 2)
+    return math.sqrt(squares)

@@ -1,0 +1,1 @@
+"""Job files, the run directory, checkpoints and results."""

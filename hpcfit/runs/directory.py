@@ -1,0 +1,104 @@
+"""The run directory: everything about a run, readable without JAX."""
+
+import contextlib
+import hashlib
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from hpcfit.atomic import write_text
+from hpcfit.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class RunDirectory:
+    """`provenance.json` is written first, and marks the folder as a run."""
+
+    path: Path
+
+    @property
+    def job(self) -> Path:
+        return self.path / "job.toml"
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.nc"
+
+    @property
+    def picture(self) -> Path:
+        return self.path / "fit.png"
+
+    @property
+    def log(self) -> Path:
+        return self.path / "fit.log"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    def exists(self) -> bool:
+        return (self.path / "provenance.json").is_file()
+
+    def is_over(self) -> bool:
+        """Whether the fit has reached its verdict, good or bad."""
+        return self.exists() and self.read("summary").get("state") in ("finished", "failed")
+
+    def read(self, name: str) -> dict[str, Any]:
+        """One of the JSON files, or nothing if it is not there yet."""
+        path = self.path / f"{name}.json"
+        try:
+            content = json.loads(path.read_bytes())
+            version = content["format_version"]
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path}: damaged or not written by hpcfit ({error})") from None
+        if version != FORMAT_VERSION:
+            raise InputError(f"{path}: format {version} needs a later release of hpcfit")
+        return content
+
+    def write(self, name: str, content: dict[str, Any]) -> None:
+        versioned = {"format_version": FORMAT_VERSION} | _without_infinities(content)
+        write_text(self.path / f"{name}.json", json.dumps(versioned, indent=1) + "\n")
+
+    @contextlib.contextmanager
+    def owned(self) -> Iterator[None]:
+        """Creates the folder and holds it. The system lets go when the process dies."""
+        ours = (self.job, self.result, self.picture, self.checkpoints, self.path / "summary.json")
+        if (taken := [path.name for path in ours if path.exists()]) and not self.exists():
+            raise InputError(
+                f"{self.path}: it holds a {taken[0]} but is no run; choose another --out"
+            )
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=1)
+        except filelock.Timeout:
+            raise InputError(f"{self.path}: another process is working on this run") from None
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot write a run here: {error.strerror}") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _without_infinities(value: Any) -> Any:
+    """JSON has no word for them."""
+    if isinstance(value, dict):
+        return {key: _without_infinities(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_infinities(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,28 @@
+"""The shortcuts that the command line and the Python API offer for common job keys."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+KEYS = {
+    "dx": "recording.dx",
+    "dt": "recording.dt",
+    "var": "recording.var",
+    "frames": "recording.frames",
+    "model": "model.name",
+    "members": "ensemble.members",
+    "devices": "devices.count",
+    "seed": "seed",
+}
+
+
+def as_overrides(
+    guess: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
+    free: Sequence[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    **flags: Any,
+) -> dict[str, Any]:
+    overrides = {KEYS[name]: value for name, value in flags.items() if value is not None}
+    overrides |= {f"model.guess.{name}": value for name, value in (guess or {}).items()}
+    overrides |= {f"model.fix.{name}": value for name, value in (fix or {}).items()}
+    return overrides | ({"model.free": free} if free else {}) | dict(settings or {})

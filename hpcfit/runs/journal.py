@@ -1,0 +1,102 @@
+"""Keeps a run's log and summary.json current while it runs, and when it ends in any way."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from types import TracebackType
+from typing import Any, Self, TypeVar
+
+from hpcfit.errors import FitError, Stopped
+from hpcfit.runs.directory import RunDirectory
+from hpcfit.runs.update import Update
+
+SUMMARY_EVERY = 2.0  # seconds
+LINE_EVERY = 10.0
+Saved = TypeVar("Saved")
+
+log = logging.getLogger(__name__)
+progress_log = logging.getLogger("hpcfit.progress")
+
+
+class Journal:
+    """With no `run`, as on every process but the first, nothing is written."""
+
+    def __init__(
+        self, run: RunDirectory | None, restarts: int, show: Callable[[Update], None]
+    ) -> None:
+        self._run, self._show = run, show
+        earlier = run.read("summary") if run else {}
+        self._began = time.monotonic() - earlier.get("seconds", 0)
+        self._written = self._logged = time.monotonic()
+        self._summary = {"checkpoints": 0, "checkpoint_seconds": 0.0} | earlier
+        self._summary |= {"state": "running", "failure": None, "restarts": restarts}
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._run:
+            handler = logging.FileHandler(self._run.log, encoding="utf-8", errors="replace")
+            handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+            handler.handleError = lambda record: None  # type: ignore[method-assign]
+            package = logging.getLogger("hpcfit")
+            self._cleanup.callback(handler.close)
+            self._cleanup.callback(package.removeHandler, handler)
+            self._cleanup.callback(package.setLevel, package.level)
+            package.addHandler(handler)
+            package.setLevel(min(package.getEffectiveLevel(), logging.INFO))
+        self._write_if_possible()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        if isinstance(error, Stopped | KeyboardInterrupt):
+            self._summary["state"] = "stopped"
+            progress_log.info("Stopped.")
+        elif error:
+            # Unlike a fit that failed, a run that met an error resumes.
+            self._summary |= {"state": "error", "failure": str(error) or repr(error)}
+        if error:
+            self._write_if_possible()
+        with contextlib.suppress(OSError):
+            self._cleanup.close()
+        if isinstance(error, OSError):
+            raise FitError(f"{error}; put that right, then run the same command again") from None
+
+    def report(self, update: Update) -> None:
+        self._show(update)
+        now = time.monotonic()
+        self._summary |= {"stage": update.stage, "progress": update.fraction, "loss": update.loss}
+        self._summary["seconds_left"] = update.seconds_left
+        if update.stage_ended or now - self._logged >= LINE_EVERY:
+            self._logged = now
+            progress_log.info("%s", update.line())
+        if update.stage_ended or now - self._written >= SUMMARY_EVERY:
+            self._write_if_possible()
+
+    def counting(self, save: Callable[[Saved], None]) -> Callable[[Saved], None]:
+        def save_and_count(state: Saved) -> None:
+            began = time.monotonic()
+            save(state)
+            self._summary["checkpoints"] += 1
+            self._summary["checkpoint_seconds"] += time.monotonic() - began
+            self._write_if_possible()
+
+        return save_and_count
+
+    def conclude(self, outcome: dict[str, Any]) -> None:
+        self._summary |= {"stage": None, "progress": 1.0, "seconds_left": 0} | outcome
+        self._write()
+        for line in [*outcome.get("warnings", ()), outcome["failure"] or "Finished."]:
+            progress_log.info("%s", line, extra={"file_only": True})
+
+    def _write(self) -> None:
+        self._written = time.monotonic()
+        if self._run:
+            timing = {"seconds": self._written - self._began, "updated": time.time()}
+            self._run.write("summary", self._summary | timing)
+
+    def _write_if_possible(self) -> None:
+        """A full disk should cost a progress note nothing; the next checkpoint will report it."""
+        with contextlib.suppress(OSError):
+            self._write()

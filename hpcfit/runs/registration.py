@@ -1,0 +1,58 @@
+"""Ties a run directory to one job and its input files, for good."""
+
+import importlib.metadata
+import platform
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from hpcfit.atomic import write_text
+from hpcfit.errors import InputError
+from hpcfit.runs.directory import RunDirectory, file_hash
+from hpcfit.runs.job import PATH_KEYS, Job
+from hpcfit.runs.job_files import changed_settings, flatten, load_job, to_toml
+
+PACKAGES = ("hpcfit", "jax", "jaxlib", "diffrax", "equinox", "optax", "orbax-checkpoint", "numpy")
+
+
+def input_hashes(job: Job) -> dict[str, str]:
+    settings = dict(flatten(job.model_dump()))
+    return {key: file_hash(Path(settings[key])) for key in PATH_KEYS if settings[key]}
+
+
+def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
+    if not run.exists():
+        return
+    changes = changed_settings(load_job(run.job, {}), job) if run.job.exists() else []
+    known, settings = run.read("provenance")["input_hashes"], dict(flatten(job.model_dump()))
+    for key in known | hashes:
+        if known.get(key) != hashes.get(key):
+            changes.append(
+                f"{key}: the input {settings[key] or 'file'} is not the one it began with"
+            )
+    if changes:
+        raise InputError(
+            f"{run.path}: this run was started with something else ({'; '.join(changes)}); "
+            "change it back, or choose another --out"
+        )
+
+
+def register(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
+    """Call with the directory owned, after `check_unchanged`."""
+    if not run.exists():
+        run.write("provenance", {"seed": job.seed, "input_hashes": hashes, "attempts": []})
+    write_text(run.job, to_toml(job))
+
+
+def record_attempt(run: RunDirectory, details: dict[str, Any]) -> int:
+    """Notes where and with what this start runs. Returns how many came before it."""
+    provenance = run.read("provenance")
+    attempt = {
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "host": platform.node(),
+        "versions": {"python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in PACKAGES},
+    }
+    provenance["attempts"].append(attempt | details)
+    run.write("provenance", provenance)
+    return len(provenance["attempts"]) - 1

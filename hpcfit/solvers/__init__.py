@@ -1,0 +1,1 @@
+"""Advancing a state in time."""

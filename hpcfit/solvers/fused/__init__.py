@@ -1,0 +1,1 @@
+"""Runge-Kutta kernels for CPUs, generated as C++ from a model's definition."""

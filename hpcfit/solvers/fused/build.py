@@ -1,0 +1,83 @@
+"""Compiles, caches and registers a kernel."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import jaxlib
+
+from hpcfit.cache import cache_directory
+from hpcfit.models.model import Model
+from hpcfit.solvers.fused.codegen import KernelUnavailable, kinetics_source
+
+HEADERS = Path(__file__).parent
+FLAGS = ["-std=c++17", "-O2", "-fpeel-loops", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-w", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS.append("-march=native" if platform.machine() == "x86_64" else "-mcpu=native")
+
+
+@functools.cache
+def load_kernel(model: Model, bulk: bool, weighted: bool) -> str:
+    """The name under which XLA knows this kernel."""
+    source = "\n".join(
+        [
+            '#include "simd.h"',
+            f"constexpr bool BULK = {int(bulk)}, WEIGHTED = {int(weighted)};",
+            kinetics_source(model),
+            '#include "handler.h"\n',
+        ]
+    )
+    headers = [header.read_text() for header in sorted(HEADERS.glob("*.h"))]
+    recipe = "\n".join([source, *headers, *FLAGS, jaxlib.__version__])
+    name = f"hpcfit_{hashlib.sha256(recipe.encode()).hexdigest()[:20]}"
+    path = cache_directory() / f"{name}.so"
+    if not _intact(path):
+        _compile(source, path)
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise KernelUnavailable(f"cannot load {path}: {error}") from error
+    library.hpcfit_set_threads(_thread_count())
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.hpcfit_flow), platform="cpu")
+    return name
+
+
+def _thread_count() -> int:
+    if os.environ.get("HPCFIT_THREADS", "").isdigit():
+        return max(1, int(os.environ["HPCFIT_THREADS"]))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // jax.local_device_count())
+
+
+def _intact(path: Path) -> bool:
+    """Loading a truncated library would crash the process, so each ends with its own hash."""
+    content = path.read_bytes() if path.exists() else b""
+    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+
+
+def _compile(source: str, path: Path) -> None:
+    found = next(filter(shutil.which, ("g++", "c++", "clang++")), "")
+    compiler = shlex.split(os.environ.get("CXX") or found)
+    if not compiler:
+        raise KernelUnavailable("no C++ compiler was found; install g++ or set CXX")
+    includes = [f"-I{HEADERS}", f"-I{jax.ffi.include_dir()}"]
+    try:
+        # Built aside and renamed, so that concurrent jobs never see half a file.
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            built = Path(folder, path.name)
+            command = [*compiler, *FLAGS, *includes, "-x", "c++", "-", "-o", str(built)]
+            subprocess.run(command, input=source, text=True, capture_output=True, check=True)
+            content = built.read_bytes()
+            built.write_bytes(content + hashlib.sha256(content).digest())
+            built.replace(path)
+    except subprocess.CalledProcessError as error:
+        raise KernelUnavailable(f"{compiler[0]} failed: {error.stderr.strip()[:500]}") from error
+    except OSError as error:
+        raise KernelUnavailable(f"cannot compile with {compiler[0]}: {error}") from error

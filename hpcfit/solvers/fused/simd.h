@@ -1,0 +1,64 @@
+// Vectors of the processor's native width, and the functions that generated kinetics may call.
+#pragma once
+
+#define INLINE inline __attribute__((always_inline))
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef int Ints __attribute__((vector_size(4 * LANES)));
+
+INLINE Vec splat(float x) { return x - Vec{}; }
+
+// Lane i of the result is lane index[i] of a followed by b.
+INLINE Vec pick(Vec a, Vec b, Ints index) {
+#if defined(__clang__)
+  Vec result;
+  for (int i = 0; i < LANES; ++i) result[i] = index[i] < LANES ? a[index[i]] : b[index[i] - LANES];
+  return result;
+#else
+  return __builtin_shuffle(a, b, index);
+#endif
+}
+
+INLINE Vec vmax(Vec a, Vec b) { return a < b ? b : a; }
+INLINE Vec vmin(Vec a, Vec b) { return b < a ? b : a; }
+
+// exp(x) = 2^n exp(r) with |r| <= ln(2) / 2, and exp(r) by its Taylor series.
+INLINE Vec vexp(Vec x) {
+  x = vmin(vmax(x, splat(-80.f)), splat(80.f));
+  const float to_integer = 12582912.f;  // adding 1.5 * 2^23 leaves n in the low bits
+  const Vec rounded = x * 1.44269504f + to_integer, n = rounded - to_integer;
+  const Vec r = x - n * 0.693359375f + n * 2.12194440e-4f, r2 = r * r;
+  const Vec high = (r * (1.f / 120) + 1.f / 24) + r2 * (1.f / 720);
+  const Vec series = (r + 1.f) + r2 * ((r * (1.f / 6) + 0.5f) + r2 * high);
+  return (Vec)((Ints)series + ((Ints)rounded << 23));
+}
+
+INLINE Vec vlogistic(Vec x) { return 1.f / (1.f + vexp(-x)); }
+INLINE Vec vtanh(Vec x) { return 2.f * vlogistic(2.f * x) - 1.f; }
+
+#define LANEWISE(name, function)                           \
+  INLINE Vec name(Vec x) {                                 \
+    for (int i = 0; i < LANES; ++i) x[i] = function(x[i]); \
+    return x;                                              \
+  }
+LANEWISE(vsqrt, __builtin_sqrtf)
+LANEWISE(vlog, __builtin_logf)
+
+// Resting tissue decays into denormal numbers, which are a hundred times slower.
+struct FlushDenormals {
+#if defined(__SSE__)
+  unsigned saved = __builtin_ia32_stmxcsr();
+  FlushDenormals() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
+  ~FlushDenormals() { __builtin_ia32_ldmxcsr(saved); }
+#else
+  FlushDenormals() {}
+#endif
+};

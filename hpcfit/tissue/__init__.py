@@ -1,0 +1,1 @@
+"""Where waves live, and how that space splits over devices."""

@@ -1,0 +1,38 @@
+"""Starting patterns: where the tissue is excited, and where it is refractory."""
+
+import numpy as np
+
+from hpcfit.errors import InputError
+
+
+def starting_pattern(
+    name: str, shape: tuple[int, ...], rng: np.random.Generator, rotors: int = 4
+) -> tuple[np.ndarray, np.ndarray]:
+    """(excited, refractory), each between 0 and 1. Lengths are fractions of the tissue's sides."""
+    position = np.meshgrid(*((np.arange(n) + 0.5) / n for n in shape), indexing="ij", sparse=True)
+    nowhere = np.zeros(shape)
+    if name == "rest":
+        return nowhere, nowhere
+    if name == "focal":
+        centre = rng.uniform(0.15, 0.3, len(shape))
+        distance = np.sqrt(sum((x - c) ** 2 for x, c in zip(position, centre, strict=True)))
+        return nowhere + (distance < 0.1), nowhere
+    if name == "pulse" and shape:
+        return _wave(nowhere + (0.3 - position[-1]) % 1)
+    if len(shape) < (3 if name == "scroll" else 2):
+        raise InputError(f"simulate.start: a {name} does not fit in {len(shape)} dimension(s)")
+
+    depth = position[0] - 0.5 if len(shape) == 3 else 0.0
+    turns = nowhere
+    for index in range(rotors if name == "multi-spiral" else 1):
+        spread = 0.35 if name == "multi-spiral" else 0.04
+        core = rng.uniform(0.5 - spread, 0.5 + spread, 2)
+        tilt = rng.uniform(-0.2, 0.2, 2) * (name != "spiral")
+        y, x = (position[axis] - core[axis] - tilt[axis] * depth for axis in (-2, -1))
+        turns = turns + (-1) ** index * np.arctan2(y, x) / (2 * np.pi)
+    return _wave(turns % 1)
+
+
+def _wave(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An excited band whose refractory tail lets it travel only towards lower phase."""
+    return 1.0 * (phase < 0.16), 1.0 * ((phase > 0.12) & (phase < 0.5))

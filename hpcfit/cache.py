@@ -13,12 +13,17 @@ from pathlib import Path
 log = logging.getLogger(__name__)
 
 
+def cache_root() -> Path:
+    if chosen := os.environ.get("HPCFIT_CACHE"):
+        return Path(chosen).absolute()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpcfit"
+
+
 @functools.cache
 def cache_directory() -> Path:
     """A folder for this kind of processor, since a cluster's nodes share one home."""
     try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("HPCFIT_CACHE") or home / "hpcfit") / _processor_key()
+        folder = cache_root() / _processor_key()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError) as error:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+STOPPED_STATUS = 99
+
 
 class InputError(ValueError):
     """A file, key or flag is unusable. The message names it and the remedy."""

@@ -1,17 +1,31 @@
-"""What a fit prints: a progress bar on a terminal, and plain lines anywhere else."""
+"""What the commands print. A fit shows a progress bar on a terminal, and plain lines elsewhere."""
 
 import contextlib
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from hpcfit.errors import STOPPED_STATUS, FitError, InputError, Stopped
 from hpcfit.runs.update import Update, clock
+
+EXIT_STATUS = {InputError: 2, FitError: 1, OSError: 1, Stopped: STOPPED_STATUS}
 
 
 def printable(text: str) -> str:
     """One line, in which a file's name cannot pass for terminal commands."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line), flush=True)
+
+
+def report_failure(error: Exception) -> int:
+    """Prints its message, and returns the exit status."""
+    print(f"hpcfit: {printable(str(error))}", file=sys.stderr, flush=True)
+    return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
 
 
 class _Lines(logging.Handler):
@@ -55,10 +69,10 @@ def progress_display(wanted: bool) -> Iterator[Callable[[Update], None]]:
         yield show
 
 
-def outcome(summary: dict[str, Any]) -> str:
+def outcome(summary: dict[str, Any]) -> list[str]:
     members, minima = len(summary["members"]), summary["minima"]
     lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
     lines += [f"  {name:<10}{value:.7g}" for name, value in summary["parameters"].items()]
     if members > 1:
         lines.append(f"{len(minima[0]['members'])} of {members} members reached this minimum")
-    return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])
+    return lines + [f"warning: {warning}" for warning in summary["warnings"]]

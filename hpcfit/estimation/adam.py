@@ -11,7 +11,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from hpcfit.errors import InputError
 from hpcfit.estimation.descent import MAX_STEPS
 from hpcfit.estimation.first_states import cell_numbers, field_units, first_state, first_voltage
 from hpcfit.estimation.losses import horizon_errors, range_excess, roughness
@@ -23,6 +22,7 @@ from hpcfit.estimation.space import ParameterSpace
 from hpcfit.estimation.state import FitState, Progress, Status
 from hpcfit.solvers.simulation import COARSE, common_steps
 
+LEEWAY = 0.01
 RETIME_EVERY = 50  # epochs
 HOPELESS = 100.0  # times the best loss, after a quarter of the schedule
 
@@ -37,15 +37,6 @@ class Adam:
     rim: int
     name: str = "adam"
     cost: float = 100.0
-
-    def __post_init__(self) -> None:
-        recording = self.problem.whole.recording
-        needed = max(h.start + h.length for h in self.schedule) + 1
-        if needed > recording.frames:
-            raise InputError(
-                f"{recording.name}: the schedule needs {needed} frames and there are "
-                f"{recording.frames}; set shorter adam.horizons"
-            )
 
     @functools.cached_property
     def schedule(self) -> list[Horizon]:
@@ -134,7 +125,7 @@ class Adam:
         if self.settings.decay_over == "schedule":
             decay = (earlier, sum(h.epochs for h in self.schedule))
         window = scene.window(horizon.start, horizon.start + horizon.length + 1)
-        shared = observer, window, *np.int32([horizon.start, epochs, *decay])
+        shared = observer, window, *np.array([horizon.start, epochs, *decay], np.int32)
         rows = np.where(batch < len(members.loss), batch, batch[0])
         values = {name: work[name][rows] for name in ("u", "u_mean", "u_square", "epoch", "units")}
         fields, values = scene.layout.run(
@@ -166,7 +157,7 @@ class Adam:
         shared = (
             self.problem.observer(state.choices).simulation,
             scene.window(then, then + 1),
-            *np.int32([now, then]),
+            *np.array([now, then], np.int32),
         )
         for batch in self._batches(members.active):
             rows = np.where(batch < len(members.loss), batch, batch[0])
@@ -184,7 +175,8 @@ def _first(
 ) -> tuple[Array, None]:
     key = jax.random.fold_in(jax.random.key(seed), values["member"])
     kind, deviation = settings.hidden_start, settings.start_noise
-    return first_state(space.model, *shared, key, values["units"], kind, deviation), None
+    v, cells = shared
+    return first_state(space.model, v, cells, key, values["units"], kind, deviation), None
 
 
 def _anchor(shared: Any, y: Array, values: Any, space: ParameterSpace) -> tuple[Array, None]:
@@ -219,6 +211,9 @@ def _train(
     simulation, units = observer.simulation, values["units"]
     tissue, weights = simulation.tissue, settings.loss
     scale = units.reshape(-1, *[1] * len(tissue.shape))
+    # Whatever the range loss weighs, a stray cell must not reach a model's finite-time blow-up.
+    limits = np.array([f.limits for f in space.model.fields], np.float32).T.reshape(2, *scale.shape)
+    low, high = limits[0] - LEEWAY * scale, limits[1] + LEEWAY * scale
     points = jnp.maximum(tissue.total(jnp.sum(jnp.isfinite(window) & observer.scored, 0, float)), 1)
     cells = math.prod(tissue.shape) if tissue.mask is None else tissue.total(tissue.mask * 1.0)
 
@@ -227,7 +222,7 @@ def _train(
         phase_stretch = stretch if weights.phase else 0.0
         squares, phase = horizon_errors(observer, window, first, y, params, steps, phase_stretch)
         share = (weights.observation * squares + weights.phase * phase) / points
-        share += weights.range * range_excess(simulation, y, units) / cells
+        share += weights.range * range_excess(simulation, y, units)
         if weights.smoothness:
             share += weights.smoothness * cell**2 * roughness(simulation, y, units) / cells
         return share
@@ -238,7 +233,7 @@ def _train(
         loss, du = tissue.across_parts((share, du))
         rate = learning_rate(settings, (decay_start + moments.count) / decay_length)
         (dy, du), moments = optax.scale_by_adam().update((dy * scale, du), moments)
-        return (y - rate * dy * scale, u - rate * du), moments, loss
+        return (jnp.clip(y - rate * dy * scale, low, high), u - rate * du), moments, loss
 
     moments = optax.ScaleByAdamState(
         values["epoch"],

@@ -13,9 +13,10 @@ from hpcfit.estimation.scene import Scene
 from hpcfit.estimation.space import ParameterSpace
 from hpcfit.estimation.state import Members, Status
 from hpcfit.estimation.trust_region import gauss_newton_step
-from hpcfit.solvers.simulation import COARSE, FINE
+from hpcfit.solvers.simulation import COARSE
 
 NUDGE = 3e-3  # of a logarithm, for finite differences
+DETOURS = 2
 MAX_STEPS = 500  # a frame; stiffer parameters count as diverged
 STEP_RANGE = (0.25, 1.8)  # the resolutions within which a fine step may be matched to the data
 
@@ -52,7 +53,7 @@ class Descent:
 
     def steps_for(self, logs: np.ndarray, resolution: float | None = None) -> int:
         simulation = self.scene.simulate(self.space.model, self.stencil)
-        resolution = resolution or (FINE if self.fine else COARSE)
+        resolution = resolution or (self.problem.resolution if self.fine else COARSE)
         return self.problem.steps or simulation.steps_for(self.space.params(logs), resolution)
 
     def losses(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -102,6 +103,7 @@ class Descent:
         return {
             "running": members.status == Status.ACTIVE,
             "iteration": np.zeros(count, np.int32),
+            "detours": np.zeros(count, np.int32),
             "radius": np.full(count, 0.7),
             "gain": np.ones(count),
             "trial": members.points,
@@ -116,41 +118,54 @@ class Descent:
             return
         results = self.linearise(work["trial"][chosen], work["trial_steps"][chosen])
         for member, (loss, normal) in zip(chosen, results, strict=True):
-            self._judge(members, work, member, loss, normal)
             work["iteration"][member] += 1
-            work["running"][member] = self._propose(members, work, member)
+            wanted = self._respond(members, work, member, loss, normal)
+            work["running"][member] = wanted and work["iteration"][member] < self.iterations
 
-    def _judge(
+    def _respond(
         self, members: Members, work: dict[str, Any], member: int, loss: float, normal: np.ndarray
-    ) -> None:
-        first, trial = work["iteration"][member] == 0, work["trial"][member]
-        length = float(np.linalg.norm(trial - members.points[member]))
+    ) -> bool:
+        """Takes in a trial's outcome and sets the next. Returns whether that is worth running."""
+        first, trial = work["iteration"][member] == 1, work["trial"][member]
+        radius, length = work["radius"][member], np.linalg.norm(trial - members.points[member])
         if math.isfinite(loss) and (first or loss < members.loss[member]):
             members.logs[member], members.unrest[member] = trial[:-1], trial[-1]
             members.loss[member], members.steps[member] = loss, work["trial_steps"][member]
-            work["normal"][member] = normal
-            work["radius"][member] = min(1.5, max(work["radius"][member], 2 * length))
-        elif first:
+            work["normal"][member], work["detours"][member] = normal, 0
+            work["radius"][member] = min(1.5, max(radius, 2 * length))
+            return self._propose(members, work, member, retime=self.fine and radius >= 0.7)
+        if first:
             members.status[member], members.loss[member] = Status.DIVERGED, np.inf
-        else:
-            work["radius"][member] = length / 3
-
-    def _propose(self, members: Members, work: dict[str, Any], member: int) -> bool:
-        """Sets the member's next trial, and says whether it is worth running."""
-        if members.status[member] != Status.ACTIVE:
             return False
-        point, steps = members.points[member], int(members.steps[member])
-        normal, radius = work["normal"][member], work["radius"][member]
-        if self.fine and not self.problem.steps and radius >= 0.7:
-            steps, normal = self._match_time_step(point, normal, steps)
-        step, gain = self._step(normal, point, radius)
+        if math.isfinite(loss) and work["detours"][member] < DETOURS:
+            # A long step along a curved valley lands on its wall, one short step from the floor.
+            step, gain = self._step(normal, trial, length / 2)
+            if loss * (1 - gain) < 0.8 * members.loss[member]:
+                work["detours"][member] += 1
+                work["trial"][member] = trial + step
+                work["trial_steps"][member] = self._stable(
+                    trial + step, work["trial_steps"][member]
+                )
+                return True
+        work["radius"][member], work["detours"][member] = min(radius, length) / 3, 0
+        return self._propose(members, work, member, retime=False)
+
+    def _propose(self, members: Members, work: dict[str, Any], member: int, retime: bool) -> bool:
+        point, steps, normal = members.points[member], members.steps[member], work["normal"][member]
+        if retime and not self.problem.steps:
+            steps, normal = self._match_time_step(point, normal, int(steps))
+        step, gain = self._step(normal, point, work["radius"][member])
         work["trial"][member], work["gain"][member] = point + step, gain
-        stable = self.steps_for(point + step, STEP_RANGE[1] if self.fine else COARSE)
-        work["trial_steps"][member] = max(steps, stable) if self.fine else stable
-        tolerance, worthwhile = (5e-6, 1e-3) if self.fine else (5e-3, 5e-3)
+        work["trial_steps"][member] = self._stable(point + step, steps)
+        tolerance, worthwhile = (2e-5, 1e-3) if self.fine else (5e-3, 2e-3)
         moves = np.abs(step[:-1]).max(initial=0) > tolerance and gain > worthwhile
-        wanted = moves or steps != members.steps[member]
-        return bool(wanted and work["iteration"][member] < self.iterations)
+        return bool(moves or steps != members.steps[member])
+
+    def _stable(self, point: np.ndarray, steps: int) -> int:
+        """A fine descent keeps its steps while it can, as a change would jolt the loss."""
+        return (
+            max(steps, self.steps_for(point, STEP_RANGE[1])) if self.fine else self.steps_for(point)
+        )
 
     def _step(self, normal: np.ndarray, point: np.ndarray, radius: float) -> Any:
         low, high = np.append(self.space.low, 0), np.append(self.space.high, MAX_UNREST)

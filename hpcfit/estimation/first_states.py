@@ -58,7 +58,7 @@ def cell_numbers(scene: Scene) -> Array:
 def first_state(
     model: Model, v: Array, cells: Array, key: Array, units: Array, kind: str, deviation: float
 ) -> Array:
-    """Each hidden field leaves its rest value, towards its refractory one, by an amount of `kind`."""
+    """Each hidden field moves from rest towards refractory, by an amount of this `kind`."""
     draw = jax.vmap(lambda cell: jax.random.normal(jax.random.fold_in(key, cell), dtype=v.dtype))
     noise = deviation * draw(cells.ravel()).reshape(v.shape)
     amounts = {

@@ -73,7 +73,8 @@ def _direction(
         move, change, inverse, amount = entry
         return _add(q, amount - inverse * dot(change, q), move), None
 
-    q, (inverses, amounts) = jax.lax.scan(backwards, gradient, (moves, changes))
+    q, weights = jax.lax.scan(backwards, gradient, (moves, changes))
+    inverses, amounts = weights
     newest = changes[0][0], changes[1][0]
     scale = jnp.where(inverses[0] > 0, 1 / (inverses[0] * dot(newest, newest)), first_scale)
     q = scale * q[0], scale * q[1]

@@ -26,13 +26,13 @@ def horizon_errors(
     def next_frame(carry: tuple[Array, Array, Array], index: Array) -> tuple[Array, Array, Array]:
         before, squares, phase = carry
         predicted = observer.simulation.advance(before, params, first + index, steps)
-        state, error = observer.correct(predicted, window[index + 1], first + index + 1)
+        state, error = observer.correct(predicted, params, window[index + 1], first + index + 1)
         if phase_stretch:
             model, data = (before[0], predicted[0]), (window[index], window[index + 1])
             phase += jnp.sum(observer.scored * _phase_error(model, data, phase_stretch))
         return state, squares + jnp.sum(error**2), phase
 
-    squares = jnp.sum(observer.correct(state, window[0], first)[1] ** 2)
+    squares = jnp.sum(observer.correct(state, params, window[0], first)[1] ** 2)
     start = state, squares, jnp.zeros_like(squares)
     return checkpointed_loop(next_frame, start, len(window) - 1)[1:]
 

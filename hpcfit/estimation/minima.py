@@ -25,7 +25,8 @@ def keep_leaders(members: Members, most: int, worst_ratio: float) -> None:
     """Leaves active only the best member of each of the few best minima."""
     group_minima(members)
     ranking = members.ranking
-    limit, kept = worst_ratio * members.loss[ranking[0]], set()
+    limit = worst_ratio * members.loss[ranking[0]]
+    kept: set[int] = set()
     for member in ranking[: len(members.active)]:
         if members.minimum[member] in kept:
             members.status[member] = Status.MERGED

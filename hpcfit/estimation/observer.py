@@ -18,8 +18,10 @@ from hpcfit.solvers.simulation import Simulation
 
 # Noise below zero would meet the pole that some models have there.
 VOLTAGE_LIMITS = (-0.01, 1.2)
-NOISY = 0.02
 SPARSE_GAP = 1.2
+# Between electrodes a full correction overshoots, and steep fronts then never synchronise.
+SPARSE_GAIN = 0.6
+HIDDEN_GAIN = 1.3
 MAX_UNREST = 4.0
 
 
@@ -35,20 +37,22 @@ class Observer(eqx.Module):
     interval: Array
     free: Array
     spread: float = eqx.field(static=True)
+    sparse: bool = eqx.field(static=True)
 
     @classmethod
     def create(
         cls, scene: Scene, scales: Scales, model: Model, stencil: int, rim: int, free: bool = False
     ) -> "Observer":
-        spread = 0.5 * scales.gap if scales.gap > SPARSE_GAP else 0.0
+        sparse = scales.gap > SPARSE_GAP
+        spread = 0.45 * scales.gap if sparse else 0.0
         interval = 1
-        if scales.noise > NOISY:
+        if scales.noisy:
             # Over short spans the noise put in would outweigh what the parameters do.
             spread = max(spread, 1.0)
-            interval = max(1, round(0.3 * scales.duration / scene.recording.dt))
+            interval = max(1, round(0.5 * scales.cycle / scene.recording.dt))
         if free and not rim:
-            spread = 0.0
-        settings: Any = np.int32(rim), np.int32(interval), np.bool_(free), spread
+            spread, sparse = 0.0, False
+        settings: Any = np.int32(rim), np.int32(interval), np.bool_(free), spread, sparse
         return cls(scene.simulate(model, stencil), scene.edge_distance, *settings)
 
     @property
@@ -60,13 +64,25 @@ class Observer(eqx.Module):
         v = jnp.clip(self._spread(jnp.nan_to_num(observed), observed), *VOLTAGE_LIMITS)
         return self.simulation.state_from(v, jnp.expm1(unrest) / np.expm1(MAX_UNREST), params)
 
-    def correct(self, state: Array, observed: Array, frame: Array) -> tuple[Array, Array]:
+    def correct(
+        self, state: Array, params: Params, observed: Array, frame: Array
+    ) -> tuple[Array, Array]:
         """The corrected state, and the prediction's scored errors."""
         error = jnp.where(jnp.isnan(observed), 0, jnp.nan_to_num(observed) - state[0])
         follows = ~self.scored | (~self.free & (frame % self.interval == 0))
-        corrected = jnp.clip(state[0] + self._spread(error, observed), *VOLTAGE_LIMITS)
-        v = jnp.where(follows, corrected, state[0])
-        return jnp.concatenate([v[None], state[1:]]), jnp.where(self.scored, error, 0)
+        change, hidden = self._spread(error, observed), self.simulation.model.fields[1:]
+
+        def by_field(values: Any) -> Array:  # broadcasting vectorises on CPUs; stacking does not
+            return jnp.asarray(values, state.dtype).reshape(-1, *[1] * observed.ndim)
+
+        direction = by_field([1, *[0] * len(hidden)])
+        if self.sparse:
+            # Tissue that was predicted too low is less refractory than the model had it.
+            towards_rest = by_field([0, *(f.rest - f.refractory(params) for f in hidden)])
+            direction = SPARSE_GAIN * (direction + HIDDEN_GAIN * towards_rest * state[0])
+        low, high = zip(VOLTAGE_LIMITS, *(f.limits for f in hidden), strict=True)
+        corrected = jnp.clip(state + direction * change, by_field(low), by_field(high))
+        return jnp.where(follows, corrected, state), jnp.where(self.scored, error, 0)
 
     def _spread(self, values: Array, observed: Array) -> Array:
         """A weighted mean of the nearby observed values, fading out far from any."""

@@ -8,10 +8,10 @@ from hpcfit.estimation.descent import Descent
 from hpcfit.estimation.minima import group_minima, keep_leaders
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.scene import Scene
-from hpcfit.estimation.search import CLEARLY_BETTER, cautious_rim
+from hpcfit.estimation.search import cautious_rim
 from hpcfit.estimation.state import SKIPPED, FitState, Progress
 
-RIMS = (0, 4, 8, 12, 16, 24)
+RIMS = (0, 4, 8, 12, 16, 24, 32, 48)
 HARMLESS = 2.0  # a rim may raise the loss by this factor over the best one's
 
 
@@ -35,7 +35,7 @@ class ChooseStencil:
         rim = cautious_rim(problem, problem.patch)
         descents = (fine_descent(problem, state, problem.patch, rim, s) for s in problem.stencils)
         usual, other = (descent.reachable_loss(point) for descent in descents)
-        state.choices.stencil = problem.stencils[int(other < CLEARLY_BETTER * usual)]
+        state.choices.stencil = problem.stencils[int(problem.margin * other < usual)]
         return Progress(1.0)
 
 
@@ -71,7 +71,7 @@ class Polish:
         if on_whole:
             return Progress(1.0)
         if self.drop:
-            keep_leaders(members, most=3, worst_ratio=1.5)
+            keep_leaders(members, most=3, worst_ratio=problem.margin)
         state.choices.rim = self._narrowest_rim(state) if self.rim is None else self.rim
         work |= descent.begin(members, members.steps) | {"on_whole": True}
         return Progress(0.4)

@@ -10,6 +10,7 @@ from jax import Array
 
 from hpcfit.estimation.observer import Observer
 from hpcfit.estimation.scene import Scene
+from hpcfit.tissue.materialise import materialise
 
 BLOCKS = 10
 ARRAYS_A_PROBE = 16
@@ -100,13 +101,14 @@ def _probe_window(shared: Any, states: Array | None, values: dict[str, Array]) -
         predicted = jax.vmap(simulation.advance, (0, 0, None, 0))(
             states, params, frame, values["steps"]
         )
-        correct = jax.vmap(observer.correct, (0, None, None))
-        states, errors = correct(predicted, observed, frame + 1)
+        correct = jax.vmap(observer.correct, (0, 0, None, None))
+        states, errors = materialise(lambda: correct(predicted, params, observed, frame + 1))
+        errors = errors.reshape(probes, -1)
         # Differences are taken before the products, which would lose them to rounding.
-        rows = jnp.concatenate([errors[:1], errors[1:] - errors[0]]).reshape(probes, -1)
+        rows = jnp.where(np.arange(probes)[:, None] > 0, errors - errors[0], errors)
         gram = jnp.matmul(rows, rows.T, precision="highest")
         change = jnp.where(observer.scored, jnp.nan_to_num(observed - window[index]), 0)
-        return states, (gram, jnp.sum(errors**2, tissue.space_axes), jnp.sum(change**2))
+        return states, (gram, jnp.sum(errors**2, 1), jnp.sum(change**2))
 
     states, sums = jax.lax.scan(next_frame, states, jnp.arange(len(window) - 1))
     return states.reshape(-1, *space), jax.tree.map(tissue.across_parts, sums)

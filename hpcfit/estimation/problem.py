@@ -8,6 +8,7 @@ from hpcfit.estimation.scene import Scene
 from hpcfit.estimation.space import ParameterSpace
 from hpcfit.estimation.state import Choices, FitState
 from hpcfit.recordings.survey import Scales
+from hpcfit.solvers.simulation import FINE
 
 
 @dataclass(eq=False)
@@ -26,6 +27,16 @@ class Problem:
     guesses: Sequence[Mapping[str, float]]
     seed: int
     steps: int | None = None
+
+    @property
+    def margin(self) -> float:
+        """The ratio of two losses that marks a real difference. Noise adds the same to both."""
+        return 1.03 if self.scales.noisy else 1.4
+
+    @property
+    def resolution(self) -> float:
+        """Of the time step in the final stages. Noise hides the solver's error."""
+        return 1.8 if self.scales.noisy else FINE
 
     def observer(self, choices: Choices, free: bool = False) -> Observer:
         """Of the whole recording."""

@@ -14,9 +14,8 @@ from jax import Array
 
 from hpcfit.estimation import lbfgs
 from hpcfit.estimation.descent import NUDGE
-from hpcfit.estimation.first_states import field_units
 from hpcfit.estimation.losses import horizon_errors
-from hpcfit.estimation.observer import NOISY, VOLTAGE_LIMITS, Observer
+from hpcfit.estimation.observer import VOLTAGE_LIMITS, Observer
 from hpcfit.estimation.probing import probe
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.space import ParameterSpace
@@ -55,8 +54,12 @@ class Refine:
         steps, copies = int(work["steps"]), np.zeros(scene.layout.groups, int)
         count = scene.gradients_a_chunk(observer.simulation, len(copies), length * steps)
         count = min(count, 20, self.iterations - int(work["iteration"]))
-        shared = observer, scene.window(anchor, anchor + length + 1), *np.int32([anchor, count])
-        names = ("start_logs", "whitening", "units", "loss", *VECTORS)
+        shared = (
+            observer,
+            scene.window(anchor, anchor + length + 1),
+            *np.array([anchor, count], np.int32),
+        )
+        names = ("start_logs", "whitening", "loss", *VECTORS)
         fields, values = scene.layout.run(
             _refine,
             shared,
@@ -64,7 +67,7 @@ class Refine:
             {name: np.asarray(work[name], np.float32)[None][copies] for name in names},
             space=space,
             steps=steps,
-            smoothing=1.0 if self.problem.scales.noise > NOISY else 0.0,
+            smoothing=1.0 if self.problem.scales.noisy else 0.0,
         )
         state.fields |= scene.layout.select(fields, 0)
         work |= {name: x[0] for name, x in scene.layout.to_host(values).items()}
@@ -85,7 +88,8 @@ class Refine:
         scene, space = self.problem.whole, self.problem.spaces[state.choices.model]
         logs, copies = state.members.logs[state.members.best], np.zeros(scene.layout.groups, int)
         params, count = space.params(logs), len(logs)
-        steps = self.problem.steps or common_steps(observer.simulation.steps_for(params))
+        needed = observer.simulation.steps_for(params, self.problem.resolution)
+        steps = self.problem.steps or common_steps(needed)
         nudged = logs + NUDGE * np.eye(count + 1, count, -1)
         values = {
             "params": np.array([space.vector(point) for point in nudged])[None][copies],
@@ -101,7 +105,6 @@ class Refine:
             "steps": steps,
             "start_logs": logs.copy(),
             "whitening": axes * np.sqrt(PARAMETER_CURVATURE / (np.maximum(curvatures, 0) + floor)),
-            "units": field_units(space.model, params),
             "loss": np.inf,
         }
         state.fields = {"state": start, "start": start}
@@ -122,9 +125,15 @@ def _refine(
     observer, window, first, count = shared
     tissue, start, start_logs = observer.simulation.tissue, fields["start"], values["start_logs"]
     limits = [VOLTAGE_LIMITS, *(field.limits for field in space.model.fields[1:])]
+    # Near rest a hidden field can grow exponentially, so it moves in proportion to its distance.
+    params = space.params(start_logs)
+    scales = [1.0] + [
+        jnp.abs(y - field.rest) + 0.02 * jnp.abs(field.refractory(params) - field.rest)
+        for y, field in zip(start[1:], space.model.fields[1:], strict=True)
+    ]
 
     def state_and_logs(point: lbfgs.Point) -> tuple[Array, Array]:
-        parts = zip(start, point[0], values["units"], limits, strict=True)
+        parts = zip(start, point[0], scales, limits, strict=True)
         state = [
             jnp.clip(y + unit * tissue.smooth(z, smoothing), *span) for y, z, unit, span in parts
         ]

@@ -61,13 +61,14 @@ def _replay_window(shared: Any, state: Array | None, values: dict[str, Array]) -
     def next_frame(state: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         observed = window[index + 1]
         predicted = simulation.advance(state, params, first + index, values["steps"])
-        state, error = observer.correct(predicted, observed, first + index + 1)
+        state, error = observer.correct(predicted, params, observed, first + index + 1)
         scored = jnp.isfinite(observed) & observer.scored
         v = jnp.where(scored, observed, 0)
         terms = jnp.stack([scored, v, v**2, error**2, v > 0.5])
         return state, (predicted, jnp.sum(terms, simulation.tissue.space_axes))
 
-    last, (frames, sums) = jax.lax.scan(next_frame, state, jnp.arange(len(window) - 1))
+    last, outputs = jax.lax.scan(next_frame, state, jnp.arange(len(window) - 1))
+    frames, sums = outputs
     frames = jnp.concatenate([state[None], frames])
     return (tuple(jnp.moveaxis(frames, 1, 0)), last), simulation.tissue.across_parts(sums)
 

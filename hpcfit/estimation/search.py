@@ -1,6 +1,5 @@
 """The search for the right basin: many starts, on a patch, with coarse time steps."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,14 +13,10 @@ from hpcfit.estimation.state import SKIPPED, FitState, Members, Progress, Status
 DRAWS = 16  # a member starts from the best of this many
 OPENING_ROUNDS = 3
 CONVINCING = 1e-4  # no other model is tried after a loss this low
-CLEARLY_BETTER = 0.7
 
 
 def cautious_rim(problem: Problem, scene: Scene) -> int:
-    """Wider than what lies outside the view can reach in a frame or two."""
-    cell = min(scene.recording.spacing, default=1.0)
-    travel = problem.scales.speed * scene.recording.dt / cell
-    return min(math.ceil(4 + 2 * travel), scene.widest_rim * 2 // 3)
+    return min(problem.scales.reach(scene.recording), scene.widest_rim)
 
 
 @dataclass(frozen=True)
@@ -75,8 +70,8 @@ class Search:
 
         group_minima(members)
         if self.drop:
-            keep_leaders(members, most=3, worst_ratio=3)
-        if on_trial and members.loss.min() < CLEARLY_BETTER * state.members.loss.min():
+            keep_leaders(members, most=3, worst_ratio=problem.margin**3)
+        if on_trial and problem.margin * members.loss.min() < state.members.loss.min():
             state.members, state.choices.model = members, self.model
         state.rival = None
         return Progress(1.0)
@@ -110,9 +105,10 @@ class Search:
         converged = ~running & (members.status == Status.ACTIVE)
         best = members.loss.argmin()
         alike = np.abs(members.logs - members.logs[best]).max(1, initial=0) < SAME
+        alike |= members.loss < self.problem.margin**0.3 * members.loss[best]  # a flat valley
         borne_out = (converged & alike).sum() > 1 or members.loss[best] < CONVINCING
         settled = converged[best] and borne_out and converged.sum() >= max(2, len(running) // 4)
-        hoped = members.loss * (1 - np.clip(state.work["gain"], 0, 1)) ** 10
+        hoped = members.loss * (1 - np.clip(state.work["gain"], 0, 0.999)) ** 10
         to_beat = state.members.loss.min() if state.rival else np.inf
         stopped = running & (settled | (hoped > to_beat))
         members.status[stopped] = Status.DROPPED

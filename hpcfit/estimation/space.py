@@ -46,7 +46,8 @@ class ParameterSpace:
                     continue
                 if parameter.name in bounds:
                     raise InputError(
-                        f"the guess {parameter.name} = {value} is outside model.bounds, {low} to {high}"
+                        f"the guess {parameter.name} = {value} is outside model.bounds, "
+                        f"{low} to {high}"
                     )
                 low, high = min(low, value / 2), max(high, value * 2)
             return low, high

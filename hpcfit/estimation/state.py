@@ -14,6 +14,11 @@ class Status(enum.IntEnum):
     DROPPED = 2
     DIVERGED = 3
 
+    @property
+    def label(self) -> str:
+        """Once the fit is over."""
+        return "finished" if self is Status.ACTIVE else self.name.lower()
+
 
 @dataclass
 class Members:

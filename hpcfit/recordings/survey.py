@@ -12,6 +12,7 @@ SAMPLED_FRAMES = 16
 SAMPLED_VALUES = 2**23
 PATCH_POINTS = 64**2
 PATCH_FRAMES = 1000
+NOISY = 0.02
 
 
 @dataclass(frozen=True)
@@ -25,39 +26,59 @@ class Scales:
     gap: float  # the typical distance between observed points, in cells
 
     @property
+    def noisy(self) -> bool:
+        return self.noise > NOISY
+
+    def reach(self, recording: Recording) -> int:
+        """How many cells deep the world outside the view can disturb a one-frame prediction."""
+        return math.ceil(5 + 1.5 * self.speed * recording.dt / min(recording.spacing, default=1.0))
+
+    @property
     def wavelength(self) -> float:
         return self.speed * self.duration
 
 
-def busiest_patch(recording: Recording) -> Region:
-    """The most active region with about PATCH_POINTS observed points. Refuses a still movie."""
-    count = min(max(SAMPLED_VALUES // math.prod(recording.shape), 3), SAMPLED_FRAMES)
-    sampled = np.unique(np.linspace(0, recording.frames - 1, count).astype(int))
-    change, seen = _range_over(recording, [slice(t, t + 1) for t in sampled])
-    if not change.any():
-        change, seen = _range_over(recording, list(recording.windows()))
-    if not seen.any():
-        raise InputError(f"{recording.name}: every value is NaN or masked; nothing was observed")
-    if not change.any():
-        raise InputError(f"{recording.name}: the movie is constant in time, so it holds no wave")
+@dataclass(frozen=True)
+class Activity:
+    """For each cell, its range over a few frames, and whether it was observed in them."""
 
-    if len(recording.shape) < 2:
-        side = round(PATCH_POINTS / seen.mean())
-    else:
-        points_a_column = seen.sum() / math.prod(recording.shape[-2:])
-        side = max(48, round(math.sqrt(PATCH_POINTS / points_a_column)))
-    region = list(recording.everywhere)
-    for axis in range(len(region))[-2:]:  # a wall keeps its whole depth
-        size = recording.shape[axis]
-        if size <= 1.3 * side:
-            continue
-        others = tuple(a for a in range(len(region)) if a != axis)
-        activity = np.convolve(change[tuple(region)].sum(others), np.ones(side), "valid")
-        # Among regions that are about as active, the middle one is furthest from edge effects.
-        candidates = np.flatnonzero(activity >= 0.9 * activity.max())
-        first = int(candidates[np.abs(candidates - (size - side) / 2).argmin()])
-        region[axis] = slice(first, first + side)
-    return tuple(region)
+    change: np.ndarray
+    seen: np.ndarray
+
+    @classmethod
+    def of(cls, recording: Recording) -> "Activity":
+        """Refuses a movie in which nothing happens."""
+        count = min(max(SAMPLED_VALUES // math.prod(recording.shape), 3), SAMPLED_FRAMES)
+        sampled = np.unique(np.linspace(0, recording.frames - 1, count).astype(int))
+        change, seen = _range_over(recording, [slice(t, t + 1) for t in sampled])
+        if not change.any():
+            change, seen = _range_over(recording, list(recording.windows()))
+        if not seen.any():
+            raise InputError(
+                f"{recording.name}: every value is NaN or masked; nothing was observed"
+            )
+        if not change.any():
+            raise InputError(
+                f"{recording.name}: the movie is constant in time, so it holds no wave"
+            )
+        return cls(change, seen)
+
+    def busiest_patch(self, least_side: int = 48) -> Region:
+        """The most active region with about PATCH_POINTS observed points."""
+        shape = self.seen.shape
+        side = PATCH_POINTS * math.prod(shape[-2:]) / self.seen.sum()
+        side = max(least_side, round(math.sqrt(side) if len(shape) > 1 else side))
+        region = [slice(0, size) for size in shape]
+        for axis in range(len(shape))[-2:]:  # a wall keeps its whole depth
+            if shape[axis] <= 1.3 * side:
+                continue
+            others = tuple(a for a in range(len(shape)) if a != axis)
+            activity = np.convolve(self.change[tuple(region)].sum(others), np.ones(side), "valid")
+            # Among regions that are about as active, the middle one is furthest from the edges.
+            candidates = np.flatnonzero(activity >= 0.9 * activity.max())
+            first = int(candidates[np.abs(candidates - (shape[axis] - side) / 2).argmin()])
+            region[axis] = slice(first, first + side)
+        return tuple(region)
 
 
 def _range_over(recording: Recording, windows: list[slice]) -> tuple[np.ndarray, np.ndarray]:

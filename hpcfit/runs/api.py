@@ -34,11 +34,11 @@ def fit(
     The options are those of `hpcfit fit`. `settings` holds any job key, as {"table.key": value}.
     Raises InputError for unusable input, and FitError when the fit is no result.
     """
-    from hpcfit.runs.fitting import run_fit
+    from hpcfit.runs.fitting import Fit
 
     flags = {"dx": dx, "dt": dt, "var": var, "frames": frames, "model": model, "seed": seed}
     overrides = as_overrides(guess, fix, free, settings, members=members, devices=devices, **flags)
-    return run_fit(load_job(Path(source), overrides), Path(out))
+    return Fit.prepare(load_job(Path(source), overrides)).run(Path(out))
 
 
 def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None = None) -> Path:

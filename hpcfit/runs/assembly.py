@@ -65,7 +65,7 @@ def build_problem(job: Job, inputs: Inputs, plans: tuple[MeshPlan, MeshPlan]) ->
         raise InputError(f"fit.rim: {job.fit.rim} cells leave nothing of the view to score")
     same_view = inputs.patch.shape == inputs.recording.shape
     patch = _scene(job, inputs.patch, plans[1], job.tissue.ring and same_view)
-    problem = Problem(
+    return Problem(
         whole,
         patch,
         inputs.scales,
@@ -75,8 +75,6 @@ def build_problem(job: Job, inputs: Inputs, plans: tuple[MeshPlan, MeshPlan]) ->
         job.seed,
         job.solver.steps,
     )
-    problem.observer(first_state(problem).choices)  # a solver that cannot serve fails here
-    return problem
 
 
 def first_state(problem: Problem) -> FitState:

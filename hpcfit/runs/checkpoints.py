@@ -20,6 +20,7 @@ import orbax.checkpoint as ocp
 from hpcfit.atomic import flush, write_text
 from hpcfit.errors import FitError, InputError
 from hpcfit.estimation.state import Choices, FitState, Members
+from hpcfit.runs.directory import RunDirectory
 from hpcfit.runs.processes import from_leader
 from hpcfit.tissue.layout import Layout
 
@@ -31,8 +32,8 @@ log = logging.getLogger(__name__)
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, layout: Layout) -> None:
-        self._folder, self._layout = folder.absolute(), layout
+    def __init__(self, run: RunDirectory, layout: Layout) -> None:
+        self._run, self._folder, self._layout = run, run.checkpoints.absolute(), layout
         self._orbax = ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
 
     def save(self, state: FitState) -> None:
@@ -71,8 +72,7 @@ class Checkpoints:
         return _unpack(tree.pop("host"), tree)
 
     def _numbered(self) -> list[Path]:
-        found = (path for path in self._folder.glob("*") if path.name.isdigit())
-        return sorted(found, key=lambda path: int(path.name))
+        return [self._folder / f"{number:06d}" for number in self._run.checkpoint_numbers()]
 
     def _clear(self, partial: Path) -> None:
         if partial.exists():

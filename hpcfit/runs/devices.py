@@ -22,7 +22,7 @@ def request_cpu_devices(count: int | None) -> None:
 def start_devices(count: int | None) -> int:
     """Returns how many will be used: `count`, or all."""
     request_cpu_devices(count)
-    if not jax.config.jax_compilation_cache_dir and jax.process_count() == 1:  # type: ignore[attr-defined]
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     present = jax.device_count()

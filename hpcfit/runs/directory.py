@@ -1,6 +1,7 @@
 """The run directory: everything about a run, readable without JAX."""
 
 import contextlib
+import fcntl
 import hashlib
 import json
 import math
@@ -8,8 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import filelock
 
 from hpcfit.atomic import write_text
 from hpcfit.errors import InputError
@@ -48,7 +47,25 @@ class RunDirectory:
 
     def is_over(self) -> bool:
         """Whether the fit has reached its verdict, good or bad."""
-        return self.exists() and self.read("summary").get("state") in ("finished", "failed")
+        return self.exists() and self.read("summary").get("resumable") is False
+
+    def is_owned(self) -> bool:
+        """Whether a process is fitting here now."""
+        try:
+            with (self.path / ".lock").open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def checkpoint_numbers(self) -> list[int]:
+        return sorted(int(path.name) for path in self.checkpoints.glob("*") if path.name.isdigit())
+
+    def note_failure(self, cause: str) -> None:
+        """Of something outside the fit, after which the run can resume."""
+        if self.exists() and not self.is_over():
+            failure = {"state": "failed", "failure": cause, "resumable": True}
+            self.write("summary", self.read("summary") | failure)
 
     def read(self, name: str) -> dict[str, Any]:
         """One of the JSON files, or nothing if it is not there yet."""
@@ -64,6 +81,9 @@ class RunDirectory:
             raise InputError(f"{path}: format {version} needs a later release of hpcfit")
         return content
 
+    def remove(self, name: str) -> None:
+        (self.path / f"{name}.json").unlink(missing_ok=True)
+
     def write(self, name: str, content: dict[str, Any]) -> None:
         versioned = {"format_version": FORMAT_VERSION} | _without_infinities(content)
         write_text(self.path / f"{name}.json", json.dumps(versioned, indent=1) + "\n")
@@ -76,18 +96,26 @@ class RunDirectory:
             raise InputError(
                 f"{self.path}: it holds a {taken[0]} but is no run; choose another --out"
             )
-        lock = filelock.FileLock(self.path / ".lock")
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=1)
-        except filelock.Timeout:
-            raise InputError(f"{self.path}: another process is working on this run") from None
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot write a run here: {error.strerror}") from None
-        try:
+        with locked(self.path, ".lock", "another process is working on this run"):
             yield
-        finally:
-            lock.release()
+
+
+@contextlib.contextmanager
+def locked(folder: Path, name: str, busy: str, timeout: float = 1) -> Iterator[None]:
+    import filelock  # slow to import, and `status` has no use for it
+
+    lock = filelock.FileLock(folder / name)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=timeout)
+    except filelock.Timeout:
+        raise InputError(f"{folder}: {busy}") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write here: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def file_hash(path: Path) -> str:

@@ -24,6 +24,8 @@ class Driver:
 
     def run(self, state: FitState) -> bool:
         """True when every stage is done; False when stopped on request, with the state saved."""
+        if any_process(self.stop_requested())[0]:
+            return False
         saved_at = chunk_began = self.clock()
         pace: tuple[float, float] | None = (
             None  # the time and fraction of this stage's first report

@@ -1,6 +1,5 @@
 """Opens and checks everything that a fit reads. No device is touched."""
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from hpcfit.models.model import Model
 from hpcfit.recordings import conditioning
 from hpcfit.recordings.readers import MIN_FRAMES, open_recording
 from hpcfit.recordings.recording import Recording
-from hpcfit.recordings.survey import Scales, busiest_patch, measure_scales
+from hpcfit.recordings.survey import Activity, Scales, measure_scales
 from hpcfit.runs.job import Job
 from hpcfit.runs.start_table import read_starts
 from hpcfit.runs.tissues import with_tissue
@@ -19,8 +18,6 @@ from hpcfit.runs.tissues import with_tissue
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
 DEFAULT_MEMBERS = {"synchronise": 8, "adam": 1}
 SEARCHED_CYCLES = 8
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,24 @@ class Inputs:
     guesses: list[dict[str, float]]
     conditioning: str
 
+    def describe(self) -> list[str]:
+        recording, scales = self.recording, self.scales
+        size = " x ".join(map(str, recording.shape)) or "1"
+        speed = f", speed {scales.speed:.3g}" if recording.shape else ""
+        return [
+            f"recording: {recording.name}; {recording.frames} frames of {size} cells",
+            f"conditioning: {self.conditioning}",
+            f"waves: duration {scales.duration:.3g}{speed}, noise {scales.noise:.1g}",
+            f"members: {len(self.guesses)}, for {' or '.join(self.spaces)}",
+        ]
+
 
 def read_inputs(job: Job) -> Inputs:
     guesses = _guesses(job)
     models = _candidate_models(job, guesses)
     recording = _open(job)
-    region = busiest_patch(recording)
+    activity = Activity.of(recording)
+    region = activity.busiest_patch()
     settings, raw = job.recording, recording.crop(region=region)
     decided = "none"
     if settings.condition is True or (
@@ -46,8 +55,8 @@ def read_inputs(job: Job) -> Inputs:
     ):
         decision = conditioning.decide(raw, settings.polarity, settings.drift)
         recording, decided = conditioning.apply(recording, decision), decision.describe()
-    patch = recording.crop(region=region)
-    scales = measure_scales(patch)
+    scales = measure_scales(recording.crop(region=region))
+    patch = recording.crop(region=activity.busiest_patch(min(4 * scales.reach(recording), 128)))
     patch = patch.crop(slice(max(100, round(SEARCHED_CYCLES * scales.cycle / patch.dt))))
 
     fix = job.model.fix if recording.shape else {"D": 0.0} | job.model.fix
@@ -78,6 +87,13 @@ def _open(job: Job) -> Recording:
             f"{whole.name}: --frames {settings.frames} leaves {recording.frames} frame(s); "
             f"a fit needs at least {MIN_FRAMES}"
         )
+    if job.fit.method == "adam":
+        needed = max(horizon.start + horizon.length for horizon in job.adam.schedule()) + 1
+        if needed > recording.frames:
+            raise InputError(
+                f"{whole.name}: the schedule needs {needed} frames and there are "
+                f"{recording.frames}; set shorter adam.horizons"
+            )
     return with_tissue(recording, job)
 
 

@@ -139,6 +139,15 @@ class CheckpointSettings(Table):
     seconds: NonNegative = 45.0
 
 
+class StudySettings(Table):
+    """Every combination of a recording, a seed and the swept keys' values is one run."""
+
+    recordings: Names = ()
+    seeds: tuple[Whole, ...] = ()
+    sweep: dict[str, Any] = {}
+    throttle: Count | None = None
+
+
 class Job(Table):
     format_version: int = FORMAT_VERSION
     seed: Whole = 0
@@ -153,6 +162,11 @@ class Job(Table):
     ensemble: EnsembleSettings = EnsembleSettings()
     devices: DeviceSettings = DeviceSettings()
     checkpoint: CheckpointSettings = CheckpointSettings()
+    study: StudySettings | None = None
+
+    def for_fitting(self) -> Self:
+        """Without the simulation's table, so that no fit can see the truth."""
+        return self.model_copy(update={"simulate": None})
 
     @model_validator(mode="before")
     @classmethod

@@ -19,12 +19,16 @@ Settings = TypeVar("Settings", bound=BaseModel)
 
 def load_job(source: Path, overrides: Mapping[str, Any]) -> Job:
     """`source` is a job file or a recording, and `overrides` are keyed as "table.key"."""
+    return validated(Job, job_data(source, overrides), str(source))
+
+
+def job_data(source: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Paths in a file are relative to it, and those in `overrides` to the working directory."""
     if source.suffix.lower() == ".toml":
         data = with_absolute_paths(read_toml(source), source.parent)
     else:
         data = {"recording": {"path": str(source)}}
-    data = with_absolute_paths(with_overrides(data, overrides, str(source)), Path.cwd())
-    return validated(Job, data, str(source))
+    return with_absolute_paths(with_overrides(data, overrides, str(source)), Path.cwd())
 
 
 def with_overrides(

@@ -30,7 +30,12 @@ class Journal:
         self._began = time.monotonic() - earlier.get("seconds", 0)
         self._written = self._logged = time.monotonic()
         self._summary = {"checkpoints": 0, "checkpoint_seconds": 0.0} | earlier
-        self._summary |= {"state": "running", "failure": None, "restarts": restarts}
+        self._summary |= {
+            "state": "running",
+            "resumable": True,
+            "failure": None,
+            "restarts": restarts,
+        }
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -54,8 +59,7 @@ class Journal:
             self._summary["state"] = "stopped"
             progress_log.info("Stopped.")
         elif error:
-            # Unlike a fit that failed, a run that met an error resumes.
-            self._summary |= {"state": "error", "failure": str(error) or repr(error)}
+            self._summary |= {"state": "failed", "failure": str(error) or repr(error)}
         if error:
             self._write_if_possible()
         with contextlib.suppress(OSError):
@@ -85,7 +89,12 @@ class Journal:
         return save_and_count
 
     def conclude(self, outcome: dict[str, Any]) -> None:
-        self._summary |= {"stage": None, "progress": 1.0, "seconds_left": 0} | outcome
+        self._summary |= {
+            "resumable": False,
+            "stage": None,
+            "progress": 1.0,
+            "seconds_left": 0,
+        } | outcome
         self._write()
         for line in [*outcome.get("warnings", ()), outcome["failure"] or "Finished."]:
             progress_log.info("%s", line, extra={"file_only": True})

@@ -30,10 +30,6 @@ class MeshPlan:
     memory: float
 
     @property
-    def devices(self) -> int:
-        return self.groups * math.prod(self.splits)
-
-    @property
     def block(self) -> tuple[int, ...]:
         return tuple(
             -(-n // parts) for n, parts in zip(self.demand.shape, self.splits, strict=True)
@@ -68,7 +64,7 @@ class MeshPlan:
             return " x ".join(map(str, sizes)) or "1"
 
         return (
-            f"mesh: {self.groups} (members) x {math.prod(self.splits)} (domain, split "
+            f"{self.groups} (members) x {math.prod(self.splits)} (domain, split "
             f"{times(self.splits)}); a block is {times(self.block)} cells; memory a device: "
             f"{_size(self.needed)} needed of {_size(self.memory)}"
         )

@@ -15,20 +15,24 @@ from hpcfit.runs.job_files import changed_settings, flatten, load_job, to_toml
 PACKAGES = ("hpcfit", "jax", "jaxlib", "diffrax", "equinox", "optax", "orbax-checkpoint", "numpy")
 
 
-def input_hashes(job: Job) -> dict[str, str]:
+def input_files(job: Job) -> dict[str, Path]:
     settings = dict(flatten(job.model_dump()))
-    return {key: file_hash(Path(settings[key])) for key in PATH_KEYS if settings[key]}
+    return {key: Path(settings[key]) for key in PATH_KEYS if settings[key]}
+
+
+def input_hashes(job: Job) -> dict[str, str]:
+    return {key: file_hash(path) for key, path in input_files(job).items()}
 
 
 def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
     if not run.exists():
         return
     changes = changed_settings(load_job(run.job, {}), job) if run.job.exists() else []
-    known, settings = run.read("provenance")["input_hashes"], dict(flatten(job.model_dump()))
-    for key in known | hashes:
+    known, files = run.read("provenance")["input_hashes"], input_files(job)
+    for key in known | hashes if known and hashes else ():
         if known.get(key) != hashes.get(key):
             changes.append(
-                f"{key}: the input {settings[key] or 'file'} is not the one it began with"
+                f"{key}: the input {files.get(key, 'file')} is not the one it began with"
             )
     if changes:
         raise InputError(
@@ -38,9 +42,9 @@ def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None
 
 
 def register(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
-    """Call with the directory owned, after `check_unchanged`."""
-    if not run.exists():
-        run.write("provenance", {"seed": job.seed, "input_hashes": hashes, "attempts": []})
+    """Call with the directory owned, after `check_unchanged`. Unusable input has no hashes yet."""
+    provenance = run.read("provenance") or {"seed": job.seed, "input_hashes": {}, "attempts": []}
+    run.write("provenance", provenance | ({"input_hashes": hashes} if hashes else {}))
     write_text(run.job, to_toml(job))
 
 

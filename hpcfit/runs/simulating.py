@@ -55,7 +55,7 @@ def run_simulation(job: Job, out: Path, source: str) -> None:
         steps = MAX_STEPS + 1
     if steps > MAX_STEPS:
         raise InputError(
-            f"{source}: a frame would take over {MAX_STEPS:,} steps; check dx, dt and the parameters"
+            f"{source}: a frame would take over {MAX_STEPS:,} steps; check dx, dt and parameters"
         )
 
     rng = np.random.default_rng(job.seed)

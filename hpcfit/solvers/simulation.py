@@ -34,8 +34,11 @@ class Simulation(eqx.Module):
 
     def steps_for(self, params: Params, resolution: float = FINE) -> int:
         """Time steps a frame, for concrete parameters."""
-        fastest = params["D"] * self.tissue.spectral_radius + self.model.stiffness(params)
-        return max(1, math.ceil(self.dt * fastest / resolution))
+        reaction = self.model.stiffness(params)
+        fastest = reaction + params["D"] * self.tissue.spectral_radius
+        # Where a front spans many cells, the grid's fastest modes need only stay stable.
+        relevant = min(fastest, 2.5 * reaction)
+        return max(1, math.ceil(self.dt * max(fastest / COARSE, relevant / resolution)))
 
     def advance(
         self, state: Array, params: Params, frame: Array | int, steps: Array | int

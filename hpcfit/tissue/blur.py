@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,7 +30,8 @@ def blur(
         for axis, size in enumerate(values.shape):
             wide = materialise(functools.partial(widen, values, axis))
             shifts = (jax.lax.slice_in_dim(wide, i, i + size, axis=axis) for i in range(len(taps)))
-            values = sum(float(w) * x for w, x in zip(taps / taps.sum(), shifts, strict=True))
+            terms = (float(w) * x for w, x in zip(taps / taps.sum(), shifts, strict=True))
+            values = functools.reduce(jnp.add, terms)
         return inside(values)
 
     return jax.lax.fori_loop(0, passes, one_pass, inside(values))

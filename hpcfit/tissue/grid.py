@@ -16,9 +16,9 @@ class Grid(Tissue):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     spacing: tuple[float, ...] = eqx.field(static=True)
+    mask: Array | None = None
     stencil: int = eqx.field(static=True, default=9)
     ring: bool = eqx.field(static=True, default=False)
-    mask: Array | None = None
 
     def weights(self) -> Array | list[float]:
         if self.mask is None:

@@ -79,7 +79,9 @@ class Layout:
 
     def scatter(self, whole: np.ndarray, fill: Any = 0) -> Array:
         leading = whole.shape[: whole.ndim - len(self.shape)]
-        return self.place(lambda region: whole[(..., *region)], leading, fill)
+        return self.place(
+            lambda region: whole[(slice(None),) * len(leading) + region], leading, fill
+        )
 
     def gather(self, spatial: Array) -> np.ndarray:
         """The whole array on every process, without its padding. For writing results."""
@@ -95,9 +97,9 @@ class Layout:
     ) -> Tissue:
         if math.prod(self.splits) == 1:
             placed = None if mask is None else self.scatter(mask)
-            return Grid(self.shape, spacing, stencil, ring, placed)
+            return Grid(self.shape, spacing, placed, stencil, ring)
         placed = self.scatter(np.broadcast_to(True, self.shape) if mask is None else mask)
-        return SplitGrid(self.shape, spacing, stencil, ring, self.splits, self.halo, placed)
+        return SplitGrid(self.shape, spacing, placed, stencil, ring, self.splits, self.halo)
 
     def run(
         self, function: MemberFunction, shared: Any, fields: Any, values: Any, **options: Any

@@ -27,11 +27,11 @@ class SplitGrid(Tissue):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     spacing: tuple[float, ...] = eqx.field(static=True)
+    mask: Array
     stencil: int = eqx.field(static=True)
     ring: bool = eqx.field(static=True)
     splits: tuple[int, ...] = eqx.field(static=True)
     halo: int = eqx.field(static=True)
-    mask: Array
     wide_mask: Array | None = None
 
     @property
@@ -63,7 +63,7 @@ class SplitGrid(Tissue):
         if not burst:
             return evolve(self, state, steps)
         assert self.wide_mask is not None
-        block = Grid(self.wide_mask.shape, self.spacing, self.stencil, mask=self.wide_mask)
+        block = Grid(self.wide_mask.shape, self.spacing, self.wide_mask, self.stencil)
 
         def run(state: Array, steps: Array | int) -> Array:
             return self._narrow(evolve(block, self._widen(state, self.halo), steps), self.halo)

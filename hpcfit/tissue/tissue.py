@@ -16,6 +16,7 @@ class Tissue(eqx.Module):
     """Array members hold one value a cell, on their trailing axes."""
 
     shape: eqx.AbstractVar[tuple[int, ...]]
+    spacing: eqx.AbstractVar[tuple[float, ...]]
     mask: eqx.AbstractVar[Array | None]
 
     @abstractmethod

@@ -19,7 +19,19 @@ from hpcfit.models.model import Model
 from hpcfit.solvers.fused.codegen import KernelUnavailable, kinetics_source
 
 HEADERS = Path(__file__).parent
-FLAGS = ["-std=c++17", "-O2", "-fpeel-loops", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-w", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = [
+    "-std=c++17",
+    "-O2",
+    "-fpeel-loops",
+    "-shared",
+    "-fPIC",
+    "-pthread",
+    "-fvisibility=hidden",
+    "-w",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+]
 FLAGS.append("-march=native" if platform.machine() == "x86_64" else "-mcpu=native")
 
 

@@ -1,0 +1,19 @@
+#!/bin/sh
+# Installs /opt/source into /opt/hpcfit, inside an image. g++ stays, to build the fused kernels.
+set -eu
+case "$1" in
+  cuda12) extra='[cuda12]' ;;
+  cpu) extra='' ;;
+  *) echo "ACCELERATOR should be cuda12 or cpu, not '$1'" >&2; exit 2 ;;
+esac
+
+# An unprivileged build has no second user for apt to become.
+apt="apt-get -o APT::Sandbox::User=root -qq"
+$apt update
+DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
+  ca-certificates g++ python3 python3-venv
+
+python3 -m venv /opt/hpcfit
+/opt/hpcfit/bin/pip install --no-cache-dir --quiet "/opt/source$extra"
+/opt/hpcfit/bin/hpcfit --version
+rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

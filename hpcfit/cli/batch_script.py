@@ -1,0 +1,47 @@
+"""The commands that a batch script calls."""
+
+from typing import Annotated
+
+import typer
+
+from hpcfit.cli import options
+from hpcfit.cli.fitting import fit_here
+from hpcfit.cluster.distributed import Processes
+from hpcfit.cluster.signals import StopRequest
+from hpcfit.errors import Stopped
+from hpcfit.runs.directory import RunDirectory
+
+app = typer.Typer(
+    help="Steps of a batch script; see 'hpcfit example fit.sbatch'.", no_args_is_help=True
+)
+
+
+@app.command()
+def enter(
+    run: options.Run,
+    max_stalls: Annotated[
+        int, typer.Option(min=1, help="Starts in a row that may save nothing.")
+    ] = 5,
+) -> None:
+    """Before the fit: fails if the job was cancelled, or is making no progress."""
+    from hpcfit.cluster import hooks
+
+    hooks.enter(run, max_stalls)
+
+
+@app.command()
+def leave(run: options.Run, status: int) -> None:
+    """After the fit: requeues the job if it should go on, and exits with STATUS."""
+    from hpcfit.cluster import hooks
+
+    hooks.leave(run, status)
+    raise typer.Exit(status)
+
+
+@app.command(hidden=True)
+def task(path: options.Run) -> None:
+    """Fits a submitted run. With no one watching, it leaves any refusal in the summary."""
+    signalled, run, processes = StopRequest(), RunDirectory(path), Processes.find(None, None, None)
+    if run.read("cancelled"):
+        raise Stopped(f"{path}: cancelled")
+    fit_here(run.job, {}, path, processes, signalled, note_failure=True)

@@ -1,0 +1,112 @@
+"""The commands that compute. Each imports what it needs, so that the others start quickly."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hpcfit.cli import console, options
+from hpcfit.cluster.distributed import Processes
+from hpcfit.cluster.signals import StopRequest
+from hpcfit.errors import FitError, InputError
+from hpcfit.runs.directory import RunDirectory
+
+
+def fit(
+    source: options.Source,
+    out: options.OutDirectory,
+    dx: options.Dx = None,
+    dt: options.Dt = None,
+    var: options.Var = None,
+    frames: options.Frames = None,
+    model: options.ModelName = None,
+    guess: options.Guess = None,
+    fix: options.Fix = None,
+    free: options.Free = None,
+    members: options.MemberCount = None,
+    devices: options.Devices = None,
+    seed: options.Seed = None,
+    settings: options.Set = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the mesh and memory, and stop.")
+    ] = False,
+    processes: Annotated[
+        int | None, typer.Option(help="How many share the fit; under Slurm, its tasks.")
+    ] = None,
+    process_id: Annotated[int | None, typer.Option(help="This one's number, from 0.")] = None,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.")
+    ] = None,
+) -> None:
+    """Recover a model's parameters and hidden state. The same command again resumes."""
+    overrides = options.job_overrides(locals())
+    if dry_run:
+        from hpcfit.runs.fitting import Fit
+        from hpcfit.runs.job_files import load_job
+
+        console.print_lines(Fit.prepare(load_job(source, overrides)).describe())
+        return
+    signalled, team = StopRequest(), Processes.find(processes, process_id, coordinator)
+    with contextlib.suppress(OSError):
+        RunDirectory(out).remove("cancelled")
+    fit_here(source, overrides, out, team, signalled)
+
+
+def fit_here(
+    source: Path,
+    overrides: dict[str, Any],
+    out: Path,
+    processes: Processes,
+    signalled: StopRequest,
+    note_failure: bool = False,
+) -> None:
+    from hpcfit.cluster.task import take_part
+    from hpcfit.runs.job_files import load_job
+
+    leader, run = processes.index == 0, RunDirectory(out)
+    console.log_to_console(quiet=not leader)
+    try:
+        with console.progress_display(leader) as show:
+            result = take_part(load_job(source, overrides), out, processes, signalled, show)
+    except (InputError, FitError) as error:
+        if note_failure and leader and not run.is_owned():
+            with contextlib.suppress(OSError, InputError):
+                run.note_failure(str(error))
+        if processes.count > 1:
+            # A normal exit waits at a barrier for processes that may be dead or still computing.
+            status = console.report_failure(error)
+            sys.stdout.flush()
+            os._exit(status)
+        raise
+    if leader:
+        console.print_lines(console.outcome(result.summary))
+
+
+def simulate(
+    job: Annotated[
+        Path, typer.Argument(metavar="JOB", help="A job .toml with a [simulate] table.")
+    ],
+    out: options.OutFile,
+    seed: options.Seed = None,
+    settings: options.Set = None,
+) -> None:
+    """Write the recording that a job file describes."""
+    from hpcfit.runs import api
+
+    overrides = options.assignments("--set", settings) | ({} if seed is None else {"seed": seed})
+    api.simulate(job, out, settings=overrides)
+
+
+def forecast(
+    run: options.Run,
+    frames: Annotated[int, typer.Option(metavar="N", help="How far past the last fitted frame.")],
+    out: options.OutFile,
+    every: Annotated[int, typer.Option(metavar="K", help="Keep frames K, 2K, ... N.")] = 1,
+) -> None:
+    """Let a fitted model run on freely."""
+    from hpcfit.runs import api
+
+    api.forecast(run, out, frames=frames, every=every)

@@ -115,6 +115,7 @@ def _sbatch_parameters(
     setup = list(profile.setup)
     if profile.container:
         setup.append(f"export HPCFIT_CACHE={shlex.quote(str(cache_root()))}")
+        setup.append("export USER=${USER:-$(id -un)}  # Charliecloud needs it")
     if profile.gpus:
         setup.append("export HPCFIT_REQUIRE_GPU=1")
     setup += [

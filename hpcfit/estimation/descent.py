@@ -12,10 +12,11 @@ from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.scene import Scene
 from hpcfit.estimation.space import ParameterSpace
 from hpcfit.estimation.state import Members, Status
-from hpcfit.estimation.trust_region import gauss_newton_step
+from hpcfit.estimation.trust_region import gauss_newton_step, least_squares
 from hpcfit.solvers.simulation import COARSE
 
 NUDGE = 3e-3  # of a logarithm, for finite differences
+NEARLY_EXACT = 1e-5
 DETOURS = 2
 MAX_STEPS = 500  # a frame; stiffer parameters count as diverged
 STEP_RANGE = (0.25, 1.8)  # the resolutions within which a fine step may be matched to the data
@@ -75,7 +76,10 @@ class Descent:
         results = []
         for probed, ran in zip(self._probe(nudged, each), each[:, 0] > 0, strict=True):
             if ran and np.isfinite(probed.losses).all():
-                results.append((probed.losses[0], probed.normal_matrix * np.outer(scale, scale)))
+                normal = probed.normal_matrix(
+                    8 if self.fine and probed.losses[0] < NEARLY_EXACT else 0
+                )
+                results.append((probed.losses[0], normal * np.outer(scale, scale)))
             else:
                 results.append((np.inf, np.zeros((self.probes, self.probes))))
         return results
@@ -157,7 +161,7 @@ class Descent:
         step, gain = self._step(normal, point, work["radius"][member])
         work["trial"][member], work["gain"][member] = point + step, gain
         work["trial_steps"][member] = self._stable(point + step, steps)
-        tolerance, worthwhile = (2e-5, 1e-3) if self.fine else (5e-3, 2e-3)
+        tolerance, worthwhile = (3e-6, 1e-2) if self.fine else (5e-3, 2e-3)
         moves = np.abs(step[:-1]).max(initial=0) > tolerance and gain > worthwhile
         return bool(moves or steps != members.steps[member])
 
@@ -179,8 +183,8 @@ class Descent:
         The solver's error is proportional to steps^-4, so the last probe is one more column of a
         linear problem. Also returns the normal matrix expected there.
         """
-        without = _least_squares(normal[:-1, :-1])[1]
-        solution, remaining = _least_squares(normal)
+        without = least_squares(normal[:-1, :-1])[1]
+        solution, remaining = least_squares(normal)
         if remaining > 0.7 * without:
             return steps, normal
         per_probe = float(_finer(steps)) ** -4 - steps**-4
@@ -199,11 +203,3 @@ class Descent:
 
 def _finer(steps: Any) -> Any:
     return steps + 1 + steps // 4
-
-
-def _least_squares(normal: np.ndarray) -> tuple[np.ndarray, float]:
-    """The unconstrained step, and the squared error that it leaves."""
-    scale = np.sqrt(np.diag(normal)[1:]) + 1e-30
-    scaled = normal[1:, 1:] / np.outer(scale, scale)
-    step = -np.linalg.lstsq(scaled, normal[0, 1:] / scale, rcond=1e-7)[0] / scale
-    return step, float(normal[0, 0] + normal[0, 1:] @ step)

@@ -10,6 +10,7 @@ from jax import Array
 
 from hpcfit.estimation.observer import Observer
 from hpcfit.estimation.scene import Scene
+from hpcfit.estimation.trust_region import least_squares
 from hpcfit.tissue.materialise import materialise
 
 BLOCKS = 10
@@ -40,11 +41,19 @@ class Probed:
             losses = np.exp(self._importance @ np.log(self._relative))
         return np.where(np.isfinite(losses), losses, np.inf)
 
-    @property
-    def normal_matrix(self) -> np.ndarray:
-        """The Gram matrix under the loss's weights. Its first entry is about 1."""
-        weights = self._importance / (self._relative[:, 0] * self._padded_activity)
-        return np.tensordot(weights, self.gram, 1)
+    def normal_matrix(self, look_ahead: int = 0) -> np.ndarray:
+        """The Gram matrix under the loss's weights.
+
+        Near the minimum, each round of `look_ahead` takes the weights from the errors that a full
+        step would leave. That reaches in one run what would otherwise take as many.
+        """
+        squares = self.squares[:, 0]
+        for _ in range(look_ahead + 1):
+            weights = self._importance / (squares + ROUNDING * self._padded_activity)
+            normal = np.tensordot(weights, self.gram, 1)
+            step = np.append(1, least_squares(normal)[0]) if look_ahead else np.eye(len(normal))[0]
+            squares = np.maximum(self.gram @ step @ step, 1e-4 * self.squares[:, 0])
+        return normal
 
     @property
     def _padded_activity(self) -> np.ndarray:

@@ -31,3 +31,11 @@ def _damped(curvature: np.ndarray, gradient: np.ndarray, radius: float) -> np.nd
     lengths = np.linalg.norm(steps, axis=1)
     least = int(np.argmax(lengths <= max(radius, lengths[-1])))
     return -vectors @ steps[least] * min(1.0, radius / max(lengths[least], 1e-30))
+
+
+def least_squares(normal: np.ndarray) -> tuple[np.ndarray, float]:
+    """The unconstrained step, and the squared error that it leaves."""
+    scale = np.sqrt(np.diag(normal)[1:]) + 1e-30
+    scaled = normal[1:, 1:] / np.outer(scale, scale)
+    step = -np.linalg.lstsq(scaled, normal[0, 1:] / scale, rcond=1e-7)[0] / scale
+    return step, float(normal[0, 0] + normal[0, 1:] @ step)

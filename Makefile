@@ -1,0 +1,26 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test lint
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable '.[test,lint]'
+	touch $@
+
+demo: install
+	$(BIN)/hpcfit simulate jobs/spiral.toml --out demo/spiral.nc
+	$(BIN)/hpcfit fit demo/spiral.nc --out demo/run
+	@echo "The picture is demo/run/fit.png"
+
+test: install
+	$(BIN)/pytest --numprocesses=3
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

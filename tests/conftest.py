@@ -1,0 +1,36 @@
+import os
+
+import jax
+import numpy as np
+import pytest
+from support import cases, reference
+
+jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_cache(tmp_path_factory):
+    """One for all workers and the commands that they start, and not the user's own."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    os.environ.setdefault("HPCFIT_CACHE", str(folder))
+    jax.config.update("jax_compilation_cache_dir", str(folder / "in-process"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def cable(tmp_path_factory):
+    """A pulse going round a ring, from the reference solver."""
+    x = np.arange(64)
+    start = np.stack([0.95 * ((x > 12) & (x < 22)), 1.6 * (x < 15)])
+    movie = reference.movie(start, cases.TRUTH, dx=0.03, dt=1.75, frames=80, spin_up=60, ring=True)
+    return cases.Case.write(tmp_path_factory.mktemp("cable"), movie, fitted=60, ring=True)
+
+
+@pytest.fixture(scope="session")
+def spiral(tmp_path_factory):
+    y, x = np.indices((48, 48)) - 23.5
+    phase = np.arctan2(y, x) / (2 * np.pi) % 1
+    start = np.stack([0.95 * (phase < 0.15), 1.8 * ((phase > 0.1) & (phase < 0.5))])
+    movie = reference.movie(start, cases.TRUTH, dx=0.03, dt=1.75, frames=80, spin_up=40)
+    return cases.Case.write(tmp_path_factory.mktemp("spiral"), movie, fitted=60)

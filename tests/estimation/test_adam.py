@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support.cases import GUESS, TRUTH, adam, write_netcdf
+
+from hpcfit.estimation import losses
+from hpcfit.estimation.adam import learning_rate
+from hpcfit.estimation.first_states import first_state, first_voltage
+from hpcfit.estimation.observer import Observer
+from hpcfit.estimation.schedule import AdamSettings, Horizons
+from hpcfit.models import get_model
+from hpcfit.runs.fitting import Fit
+from hpcfit.runs.job_files import load_job
+from hpcfit.solvers.fused.solver import Fused
+from hpcfit.solvers.simulation import Simulation
+from hpcfit.tissue.grid import Grid
+
+AP = get_model("aliev-panfilov")
+
+
+@pytest.mark.parametrize(
+    ("preset", "horizons", "epochs", "last_frame"),
+    [("paper-2d", 30, 24_000, 69), ("paper-3d", 55, 110_000, 90)],
+)
+def test_presets_are_the_papers_tables(preset, horizons, epochs, last_frame):
+    schedule = AdamSettings(preset=preset).schedule()
+    assert (len(schedule), sum(h.epochs for h in schedule)) == (horizons, epochs)
+    assert schedule[-1].start + schedule[-1].length == last_frame
+
+
+def test_strides_give_warm_up_rolling_and_consecutive_horizons():
+    blocks = [Horizons(length=5, epochs=1, count=2, stride=stride) for stride in (0, 1, 5)]
+    assert [h.start for h in AdamSettings(horizons=blocks).schedule()] == [0, 0, 0, 1, 2, 7]
+
+
+def test_learning_rates():
+    for decay, middle in {"constant": 0.01, "linear": 0.00505, "exponential": 0.001}.items():
+        settings = AdamSettings(rate=0.01, final_rate=1e-4, decay=decay)
+        assert learning_rate(settings, 0.5) == pytest.approx(middle)
+
+
+def test_range_and_smoothness_losses_are_the_papers_sums():
+    state = np.random.default_rng(0).normal(0.5, 0.6, (2, 6, 7)).astype(np.float32)
+    simulation, (v, r) = Simulation(AP, Grid((6, 7), (1.0, 1.0), stencil=5), Fused(), 1.0), state
+    excess = sum(np.maximum(x, 0).sum() for x in (-v, -r, v - 1))
+    assert losses.range_excess(simulation, state, np.ones(2)) == pytest.approx(excess)
+    gradient = sum(np.sum(np.diff(r, axis=axis) ** 2) for axis in (0, 1))
+    assert losses.roughness(simulation, jnp.array(state), np.ones(2)) == pytest.approx(gradient)
+
+
+def test_observation_and_phase_losses_vanish_at_the_truth_and_grow_with_a_lag(cable):
+    simulation = Simulation(AP, Grid((64,), (0.03,), ring=True), Fused(), 1.75)
+    observer = Observer(simulation, jnp.zeros(64), *jnp.array([0, 1]), np.True_, 0.0, False)
+    window = jnp.array(cable.states[:8, 0]).at[:, 5].set(np.nan)
+    errors = jax.jit(
+        lambda y: losses.horizon_errors(observer, window, 0, y, AP.complete(TRUTH), 28, 2.0)
+    )
+    exact, near, far = (np.array(errors(cable.states[lag])) for lag in (0, 1, 4))
+    assert (exact < 1e-6).all()
+    assert (near > 1).all()
+    assert (near < far).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "mean", "deviation"),
+    [("scaled", 0.5, 0.05), ("added", 0.5, 0.1), ("zero", 0, 0), ("one", 1, 0)],
+)
+def test_first_hidden_fields(kind, mean, deviation):
+    _, r = first_state(
+        AP, jnp.full(4000, 0.5), jnp.arange(4000), jax.random.key(0), np.ones(2), kind, 0.1
+    )
+    assert (r.mean(), r.std()) == pytest.approx((mean, deviation), abs=0.005)
+
+
+def test_a_hidden_interior_starts_between_its_surfaces(tmp_path, spiral):
+    movie = np.full((20, 5, 48, 48), np.nan)
+    movie[:, 0], movie[:, 4] = spiral.states[:20, 0], spiral.states[5:25, 0]
+    job = load_job(
+        write_netcdf(tmp_path / "wall.nc", movie), {"devices.count": 1, "solver.name": "rk4"}
+    )
+    v = first_voltage(Fit.prepare(job).problem.whole, interpolated=True)
+    np.testing.assert_allclose(v[1], 0.75 * movie[0, 0] + 0.25 * movie[0, 4], atol=1e-6)
+
+
+def test_rolling_horizons_recover_the_state_and_the_fast_parameters(tmp_path, cable):
+    weights = {"adam.loss": {"smoothness": 1e-6, "phase": 0.01}, "adam.decay": "exponential"}
+    result = Fit.prepare(cable.job(adam(epochs=400, count=21) | weights)).run(tmp_path)
+    for name in ("D", "k"):
+        assert abs(result.parameters[name] - TRUTH[name]) < 0.4 * abs(GUESS[name] - TRUTH[name])
+    assert np.abs(result.read("r")[20] - cable.states[20, 1]).mean() < 0.1
+    assert result.summary["explained"] > 0.95

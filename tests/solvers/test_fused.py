@@ -1,0 +1,121 @@
+import ctypes
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from hpcfit import InputError
+from hpcfit.cache import cache_directory
+from hpcfit.models import get_model
+from hpcfit.solvers.choice import choose_solver
+from hpcfit.solvers.fused import build
+from hpcfit.solvers.fused.solver import Fused
+from hpcfit.solvers.runge_kutta import RungeKutta
+from hpcfit.tissue.grid import Grid
+
+AP = get_model("aliev-panfilov")
+PARAMS = {name: np.float32(value) for name, value in AP.complete({}).items()}
+
+
+def run_with_gradient(solver, model, grid, state, steps=6):
+    def loss(state, params):
+        later = solver.flow(model, grid, state, params, 0.05, steps)
+        return jnp.sum(later**2), later
+
+    (by_state, by_params), later = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(state, PARAMS)
+    return later, by_state, np.array(list(by_params.values()))
+
+
+def assert_same_as_jax(model, grid, steps=6):
+    state = np.random.default_rng(0).random((2, *grid.shape), np.float32)
+    fused, plain = (
+        run_with_gradient(s, model, grid, state, steps) for s in (Fused(), RungeKutta())
+    )
+    for found, expected in zip(fused, plain, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-5)
+
+
+@pytest.mark.parametrize("shape", [(35,), (13, 33), (4, 6, 17)])
+def test_masks_match_jax(shape):
+    mask = jnp.array(np.random.default_rng(1).random(shape) < 0.8)
+    assert_same_as_jax(
+        AP, Grid(shape, (0.05, 0.06, 0.07)[: len(shape)], mask, ring=len(shape) == 1)
+    )
+
+
+def test_rows_of_every_width_match_jax():
+    for width in (2, 7, 8, 16, 17, 32):
+        state = np.random.default_rng(width).random((2, width), np.float32)
+        grid = Grid((width,), (0.05,), ring=width % 4 != 2)
+        fused, plain = (s.flow(AP, grid, state, PARAMS, 0.05, 3) for s in (Fused(), RungeKutta()))
+        np.testing.assert_allclose(fused, plain, atol=1e-6)
+
+
+def test_a_frame_longer_than_the_tape_matches_jax():
+    assert_same_as_jax(AP, Grid((20,), (0.05,)), steps=75)
+
+
+def test_a_new_model_needs_only_its_rates():
+    def rates(state, p):
+        v, w = state
+        gate = jnp.where(v > 0.5, jnp.tanh(p["k"] * w), jnp.exp(-v / p["a"]))
+        dv = gate * jnp.sqrt(1 + v**2) - jnp.maximum(v, p["b"]) * jnp.log(1 + p["mu1"] + w**2)
+        return dv, p["eps0"] * jnp.abs(v - w) - jax.nn.sigmoid(w) / (p["mu2"] + 1) ** 2
+
+    assert_same_as_jax(dataclasses.replace(AP, name="new", rates=rates), Grid((40,), (0.05,)))
+
+
+def test_members_keep_their_own_steps_and_a_diverged_one_disturbs_none():
+    grid, states = (
+        Grid((20, 24), (0.05, 0.05)),
+        np.random.default_rng(2).random((3, 2, 20, 24), np.float32),
+    )
+    states[1], steps = np.nan, np.array([3, 4, 5])
+
+    def gradient(state, steps):
+        return jax.grad(lambda y: Fused().flow(AP, grid, y, PARAMS, 0.05, steps).sum())(state)
+
+    together = jax.jit(jax.vmap(gradient))(states, steps)
+    assert np.isnan(together[1]).all()
+    for member in (0, 2):
+        np.testing.assert_array_equal(together[member], gradient(states[member], steps[member]))
+
+
+def test_the_bits_do_not_depend_on_the_number_of_threads():
+    grid, state = (
+        Grid((100, 100), (0.05, 0.05)),
+        np.random.default_rng(3).random((2, 100, 100), np.float32),
+    )
+    library, results = (
+        ctypes.CDLL(cache_directory() / f"{build.load_kernel(AP, False, False)}.so"),
+        [],
+    )
+    for threads in (4, 3, 1):
+        library.hpcfit_set_threads(threads)
+        results.append(run_with_gradient(Fused(), AP, grid, state))
+    for other in results[1:]:
+        for found, expected in zip(other, results[0], strict=True):
+            np.testing.assert_array_equal(found, expected)
+
+
+def test_a_fallback_says_why(monkeypatch, caplog):
+    grid = Grid((8,), (1.0,))
+    assert choose_solver("auto", AP, grid).name == "fused"
+    odd = dataclasses.replace(AP, rates=lambda y, p: (jnp.sin(y[0]), y[1]))
+    assert choose_solver("auto", odd, grid).name == "rk4"
+    assert "'sin'" in caplog.text
+
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    uncached = dataclasses.replace(AP, rates=lambda y, p: (0.123 * y[0], y[1]))
+    assert choose_solver("auto", uncached, grid).name == "rk4"
+    with pytest.raises(InputError, match="no-such-compiler"):
+        choose_solver("fused", uncached, grid)
+
+
+def test_a_truncated_kernel_in_the_cache_is_not_loaded(tmp_path):
+    whole = (cache_directory() / f"{build.load_kernel(AP, False, False)}.so").read_bytes()
+    for content, intact in ((whole, True), (whole[:5000], False), (b"", False)):
+        (tmp_path / "kernel.so").write_bytes(content)
+        assert build._intact(tmp_path / "kernel.so") == intact

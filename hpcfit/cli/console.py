@@ -30,9 +30,8 @@ def report_failure(error: Exception) -> int:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if not getattr(record, "file_only", False):
-            with contextlib.suppress(OSError):  # a closed pipe must not end a fit
-                print(printable(record.getMessage()), file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a closed pipe must not end a fit
+            print(printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
 def log_to_console(quiet: bool = False) -> None:

@@ -81,9 +81,9 @@ class Fit:
     def _advance(self, run: RunDirectory, journal: Journal, stop: Callable[[], bool]) -> None:
         problem, checkpoints = self.problem, Checkpoints(run, self.problem.whole.layout)
         for line in self.describe():
-            log.info("%s", line)
+            journal.say(line)
         if state := checkpoints.restore():
-            log.info("Resuming from a checkpoint.")
+            journal.say("Resuming from a checkpoint.")
         state = state or first_state(problem)
         driver = Driver(
             build_stages(self.job, problem),

@@ -42,7 +42,7 @@ def with_overrides(
             table = table.setdefault(name, {})
             if not isinstance(table, dict):
                 raise InputError(f"{where}: {key}: '{name}' is not a table")
-        table[last] = os.fspath(value) if isinstance(value, os.PathLike) else value
+        table[last] = os.fspath(value) if isinstance(value, os.PathLike) else copy.deepcopy(value)
     return data
 
 

@@ -16,7 +16,15 @@ LINE_EVERY = 10.0
 Saved = TypeVar("Saved")
 
 log = logging.getLogger(__name__)
-progress_log = logging.getLogger("hpcfit.progress")
+
+
+class _Warnings(logging.Handler):
+    def __init__(self, write: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._write = write
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._write(record.getMessage())
 
 
 class Journal:
@@ -40,15 +48,10 @@ class Journal:
 
     def __enter__(self) -> Self:
         if self._run:
-            handler = logging.FileHandler(self._run.log, encoding="utf-8", errors="replace")
-            handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-            handler.handleError = lambda record: None  # type: ignore[method-assign]
             package = logging.getLogger("hpcfit")
-            self._cleanup.callback(handler.close)
-            self._cleanup.callback(package.removeHandler, handler)
-            self._cleanup.callback(package.setLevel, package.level)
+            handler = _Warnings(self._append)
             package.addHandler(handler)
-            package.setLevel(min(package.getEffectiveLevel(), logging.INFO))
+            self._cleanup.callback(package.removeHandler, handler)
         self._write_if_possible()
         return self
 
@@ -57,15 +60,18 @@ class Journal:
     ) -> None:
         if isinstance(error, Stopped | KeyboardInterrupt):
             self._summary["state"] = "stopped"
-            progress_log.info("Stopped.")
         elif error:
             self._summary |= {"state": "failed", "failure": str(error) or repr(error)}
         if error:
+            self._append(str(error) or repr(error))
             self._write_if_possible()
-        with contextlib.suppress(OSError):
-            self._cleanup.close()
+        self._cleanup.close()
         if isinstance(error, OSError):
             raise FitError(f"{error}; put that right, then run the same command again") from None
+
+    def say(self, line: str) -> None:
+        log.info("%s", line)
+        self._append(line)
 
     def report(self, update: Update) -> None:
         self._show(update)
@@ -74,7 +80,7 @@ class Journal:
         self._summary["seconds_left"] = update.seconds_left
         if update.stage_ended or now - self._logged >= LINE_EVERY:
             self._logged = now
-            progress_log.info("%s", update.line())
+            self.say(update.line())
         if update.stage_ended or now - self._written >= SUMMARY_EVERY:
             self._write_if_possible()
 
@@ -97,7 +103,12 @@ class Journal:
         } | outcome
         self._write()
         for line in [*outcome.get("warnings", ()), outcome["failure"] or "Finished."]:
-            progress_log.info("%s", line, extra={"file_only": True})
+            self._append(line)
+
+    def _append(self, line: str) -> None:
+        if self._run:
+            with contextlib.suppress(OSError), self._run.log.open("a", errors="replace") as file:
+                print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
 
     def _write(self) -> None:
         self._written = time.monotonic()

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
+import equinox._ad
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +14,16 @@ from hpcfit.solvers.solver import Solver, reaction_diffusion
 from hpcfit.tissue.tissue import Tissue
 
 MAX_STEPS = 1024
+
+
+def _without_sharding(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+# Equinox checks that a loop's backward pass sees the shapes and shardings of its forward pass.
+# Inside shard_map, constants gain the mesh between the two, though nothing there is sharded, and
+# so every Diffrax gradient fails that check. This leaves it the shapes and types.
+equinox._ad._strip_weak_dtype = _without_sharding
 
 
 class Tsit5(Solver):

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.xdist_group("container")
 
 @pytest.fixture
 def image(tmp_path):
-    require_programs("mmdebstrap", "ch-image", "ch-convert", "ch-run")
+    require_programs("mmdebstrap", "ch-image", "ch-run")
     sources = [Path("/etc/apt/sources.list.d/debian.sources"), Path("/etc/apt/sources.list")]
     sources = [path for path in sources if path.exists()]
     require(
@@ -41,10 +41,10 @@ def image(tmp_path):
         "--skip=output/dev",
         *hooks,
         "",
-        tmp_path / "base",
+        tmp_path / "base.tar",
         sources[0],
     )
-    run("ch-image", "import", tmp_path / "base", "base")
+    run("ch-image", "import", tmp_path / "base.tar", "base")
     arguments = "--build-arg=BASE=base", "--build-arg=ACCELERATOR=cpu"
     run(
         "ch-image",

@@ -150,7 +150,7 @@ def test_a_paced_masked_cable_is_fitted_and_its_forecast_keeps_the_pace(tmp_path
     result = hpcfit.fit(
         job,
         tmp_path / "run",
-        frames="20:240",
+        frames="1:240",
         devices=1,
         members=3,
         settings=common | {"recording.path": path},

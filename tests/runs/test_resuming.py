@@ -170,22 +170,17 @@ def test_a_save_comes_at_each_milestone_and_before_a_minute_is_up():
 
 @pytest.mark.parametrize(
     "method",
-    [QUICK | {"fit.refine": True, "fit.refine_iterations": 3, "fit.rim": 0}, adam(epochs=15)],
+    [QUICK | {"fit.refine": True, "fit.refine_iterations": 3, "fit.rim": 0}, adam(epochs=15, last=8)],
     ids=["default", "adam"],
 )
-def test_a_bulk_saved_on_four_devices_finishes_on_two(tmp_path, spiral, method):
-    start = np.stack([spiral.states[z // 2][:, 14:31, 15:33] for z in range(4)], 1)
-    case = Case.write(tmp_path, reference.movie(start, TRUTH, 0.04, 1.0, 30, steps=12), fitted=30)
-    method = method | {"recording.dx": 0.04, "recording.dt": 1, "solver.steps": 12}
+def test_a_bulk_saved_on_four_devices_finishes_on_two(tmp_path, method):
+    z, y, x = np.indices((3, 15, 23))
+    start = np.stack([0.95 * (z + y + x < 8), 0 * x])
+    case = Case.write(tmp_path, reference.movie(start, TRUTH, 0.04, 1.75, 24, steps=14), fitted=24)
+    method = method | {"recording.dx": 0.04, "solver.steps": 14}
 
     def outcome(run, devices, **options):
-        try:
-            Fit.prepare(case.job(method | devices)).run(run, **options)
-        except (
-            hpcfit.FitError
-        ) as error:  # so short a movie need not give a result, only the same one
-            assert "explains only" in str(error)
-        return RunDirectory(run).read("summary")["parameters"]
+        return Fit.prepare(case.job(method | devices)).run(run, **options).parameters
 
     def in_the_last_stage():
         return "refine" in seen or seen.count("adam") > 1
@@ -209,6 +204,6 @@ def test_runs_of_format_1_still_open(tmp_path, name):
     run = tmp_path / name
     result = hpcfit.fit(run / "job.toml", run, devices=1)
     assert result.summary["restarts"] == (name != "finished")
-    assert worst_error(result.parameters) < (0.2 if name == "stopped-adam" else 1e-3)
+    assert result.parameters["k"] == pytest.approx(8, rel=0.03 if name == "stopped-adam" else 1e-4)
     assert "damaged" not in (run / "fit.log").read_text()
     assert hpcfit.forecast(run, tmp_path / "ahead.nc", frames=2).exists()

@@ -18,7 +18,7 @@ from hpcfit.tissue.grid import Grid
 from hpcfit.tissue.stimulus import Stimulus
 
 AP = get_model("aliev-panfilov")
-SOLVERS = {"fused": Fused(), "rk4": RungeKutta(), "tsit5": Tsit5(1e-6)}
+SOLVERS = {"fused": Fused(), "rk4": RungeKutta(), "tsit5": Tsit5(1e-7)}
 each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 advance = jax.jit(Simulation.advance)
 

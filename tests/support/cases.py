@@ -16,8 +16,8 @@ GUESS = {"D": 0.0012, "k": 7.5, "a": 0.11, "eps0": 0.022, "mu1": 0.15, "mu2": 0.
 QUICK = {"model.guess": GUESS, "ensemble.members": 1}
 
 
-def adam(epochs=20, count=3):
-    horizons = [{"length": 8, "epochs": epochs, "count": count, "stride": 20 // (count - 1)}]
+def adam(epochs=20, count=3, last=20):
+    horizons = [{"length": 8, "epochs": epochs, "count": count, "stride": last // (count - 1)}]
     return QUICK | {"adam.horizons": horizons, "solver.steps": 14, "adam.rate": 0.01}
 
 

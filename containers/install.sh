@@ -14,6 +14,8 @@ DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
   ca-certificates g++ python3 python3-venv
 
 python3 -m venv /opt/hpcfit
-/opt/hpcfit/bin/pip install --no-cache-dir --quiet "/opt/source$extra"
-/opt/hpcfit/bin/hpcfit --version
+/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
+# The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
+/opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.fitting, hpcfit.solvers.tsit5
+import matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

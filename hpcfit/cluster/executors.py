@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import os
 import platform
 import re
@@ -70,7 +71,7 @@ def start_on_slurm(
         try:
             executor = submitit.SlurmExecutor(root / LOGS, python=python)
             executor.update_parameters(**parameters)
-            with submitit.helpers.clean_env(), executor.batch():
+            with _quietly_and_outside_any_job(), executor.batch():
                 jobs = [executor.submit(run_submitted, [str(run.path)], {}) for run in part]
         except (FailedJobError, FailedSubmissionError, RuntimeError) as error:
             raise InputError(
@@ -150,6 +151,17 @@ def _sbatch_parameters(
         "additional_parameters": {"requeue": True} | extra,
     }
     return shlex.join(launch.python), parameters
+
+
+@contextlib.contextmanager
+def _quietly_and_outside_any_job() -> Iterator[None]:
+    """An allocation's variables would leak into a job that is submitted from inside it."""
+    site = {
+        name: os.environ[name] for name in ("SLURM_CONF", "SLURM_CONF_SERVER") if name in os.environ
+    }
+    with submitit.helpers.clean_env(), contextlib.redirect_stderr(io.StringIO()):
+        os.environ.update(site)
+        yield
 
 
 @contextlib.contextmanager

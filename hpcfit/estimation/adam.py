@@ -108,7 +108,7 @@ class Adam:
         if epoch % RETIME_EVERY == 0:
             for member in lagging:
                 needed = observer.simulation.steps_for(space.params(members.logs[member]), COARSE)
-                members.steps[member] = problem.steps or common_steps(1.03 * needed)
+                members.steps[member] = problem.steps or common_steps(needed)
         steps = int(members.steps[lagging[0]])
         batch = self._batches(lagging[members.steps[lagging] == steps])[0]
         real = batch[batch < len(members.loss)]

@@ -52,6 +52,10 @@ class Descent:
         members = len(self.problem.guesses)
         return self.scene.batch_size(members, ARRAYS_A_PROBE * self.probes, self.probes)
 
+    @property
+    def _most_steps(self) -> int:
+        return self.problem.steps or MAX_STEPS
+
     def steps_for(self, logs: np.ndarray, resolution: float | None = None) -> int:
         simulation = self.scene.simulate(self.space.model, self.stencil)
         resolution = resolution or (self.problem.resolution if self.fine else COARSE)
@@ -60,7 +64,9 @@ class Descent:
     def losses(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """At any number of points, which share out the probes of as many batches as they need."""
         spare = -len(points) % self.probes
-        steps = np.pad(np.where(steps > MAX_STEPS, 0, steps), (0, spare)).reshape(-1, self.probes)
+        steps = np.pad(np.where(steps > self._most_steps, 0, steps), (0, spare)).reshape(
+            -1, self.probes
+        )
         grouped = np.pad(points, ((0, spare), (0, 0)), "edge").reshape(*steps.shape, -1)
         losses = np.array([probed.losses for probed in self._probe(grouped, steps)])
         return np.where(steps > 0, losses, np.inf).ravel()[: len(points)]
@@ -71,7 +77,7 @@ class Descent:
         nudged = points[:, None] + NUDGE * np.eye(self.probes, count, -1)
         each = np.repeat(steps[:, None], self.probes, 1)
         each[:, -1] = _finer(steps) if self.fine else 0
-        each[steps > MAX_STEPS] = 0
+        each[steps > self._most_steps] = 0
         scale = np.array([1, *[1 / NUDGE] * count, 1])
         results = []
         for probed, ran in zip(self._probe(nudged, each), each[:, 0] > 0, strict=True):

@@ -170,7 +170,10 @@ def test_a_save_comes_at_each_milestone_and_before_a_minute_is_up():
 
 @pytest.mark.parametrize(
     "method",
-    [QUICK | {"fit.refine": True, "fit.refine_iterations": 3, "fit.rim": 0}, adam(epochs=15, last=8)],
+    [
+        QUICK | {"fit.refine": True, "fit.refine_iterations": 3, "fit.rim": 0},
+        adam(epochs=15, last=8),
+    ],
     ids=["default", "adam"],
 )
 def test_a_bulk_saved_on_four_devices_finishes_on_two(tmp_path, method):

@@ -17,5 +17,5 @@ python3 -m venv /opt/hpcfit
 /opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
 /opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.fitting, hpcfit.solvers.tsit5
-import matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
+import hpcfit.analysis.figure, matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

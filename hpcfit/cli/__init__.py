@@ -1,5 +1,6 @@
 """The `hpcfit` command: parses, calls, prints."""
 
+import io
 import sys
 
 
@@ -7,6 +8,8 @@ def main() -> None:
     from hpcfit.cli.commands import app
     from hpcfit.cli.console import EXIT_STATUS, report_failure
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hpcfit")
     except tuple(EXIT_STATUS) as error:

@@ -33,9 +33,11 @@ def gather_study(path: Path) -> list[Path]:
 
 def _row(settings: dict[str, Any], status: RunStatus) -> dict[str, Any]:
     """Only a finished run has results: a failed fit's numbers must not pass for them."""
-    report = status.as_json()
-    result = status.summary if status.state == "finished" else {}
-    row = {"run": report["name"], "state": status.state, "failure": report["failure"] or ""}
+    report, summary = status.as_json(), status.summary
+    # A job that gathers as it ends is still in the queue, so its summary knows better.
+    state = "failed" if summary.get("state") == "failed" else status.state
+    result = summary if state == "finished" else {}
+    row = {"run": report["name"], "state": state, "failure": summary.get("failure") or ""}
     row |= {
         key: value if _is_number(value) or isinstance(value, str) else json.dumps(value)
         for key, value in settings.items()

@@ -72,6 +72,8 @@ class Scene:
 
     def gradients_a_chunk(self, simulation: Simulation, batch: int, steps: int) -> int:
         """Estimated, not timed: every process must choose alike, and so must a rerun."""
-        cells = max(self.block_cells, 512) * batch // self.layout.groups
+        # A step that launches GPU kernels or sends messages costs as much as a large block.
+        latent = not self.on_cpu or math.prod(self.layout.splits) > 1
+        cells = max(self.block_cells * batch // self.layout.groups, 100_000 if latent else 512)
         budget = CPU_CHUNK if self.on_cpu else GPU_CHUNK
         return max(1, int(budget / (cells * steps * simulation.solver.relative_cost)))

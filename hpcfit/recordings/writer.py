@@ -18,7 +18,7 @@ def new_recording(
     path: Path, view: FieldOfView, times: np.ndarray, fields: list[str]
 ) -> Iterator[netCDF4.Dataset]:
     """An open file with coordinates and empty (time, *space) variables, for the caller to fill."""
-    with replacing(path) as partial, netCDF4.Dataset(partial, "w") as file:
+    with _named_failures(path), replacing(path) as partial, netCDF4.Dataset(partial, "w") as file:
         file.format_version = FORMAT_VERSION
         for name, values in {"time": times, **view.coordinates}.items():
             file.createDimension(name, len(values))
@@ -34,3 +34,13 @@ def new_recording(
             mask.long_name = "1 where there is tissue"
             mask[:] = view.mask
         yield file
+
+
+@contextlib.contextmanager
+def _named_failures(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise OSError(f"{path}: cannot write it ({error}); the disk may be full") from None

@@ -149,7 +149,7 @@ class StudySettings(Table):
 
 
 class Job(Table):
-    format_version: int = FORMAT_VERSION
+    format_version: Annotated[int, Field(ge=1, le=FORMAT_VERSION)] = FORMAT_VERSION
     seed: Whole = 0
     recording: RecordingSettings = RecordingSettings()
     model: ModelSettings = ModelSettings()
@@ -173,7 +173,7 @@ class Job(Table):
     def _upgrade(cls, data: Any) -> Any:
         """Refuses a later format before its keys look misspelt, and lets [adam] pick its method."""
         version = data.get("format_version", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
+        if isinstance(version, int) and version > FORMAT_VERSION:
             raise ValueError(f"format_version {version!r} needs a later release of hpcfit")
         fit = data.get("fit", {})
         if "adam" in data and isinstance(fit, dict):

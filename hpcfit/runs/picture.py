@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcfit.analysis.figure import fit_figure
 from hpcfit.atomic import replacing
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.state import FitState
@@ -19,6 +18,8 @@ def draw_result(
     path: Path, result: Any, problem: Problem, state: FitState, verdict: Verdict
 ) -> None:
     """`result` is the open result.nc."""
+    from hpcfit.analysis.figure import fit_figure  # Matplotlib would slow every start
+
     recording, choices = problem.whole.recording, state.choices
     frames, point = slice(max(0, recording.frames - MOST_FRAMES), None), _excited_point(problem)
     traces = {

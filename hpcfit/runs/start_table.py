@@ -10,7 +10,7 @@ from hpcfit.errors import InputError, suggestion
 from hpcfit.runs.job import MAX_MEMBERS
 from hpcfit.runs.text_files import read_text
 
-LABELS = ("", "member", "name", "label", "note", "notes", "comment")
+LABELS = ("", "member", "name", "label", "note", "notes", "comment", "comments", "remarks")
 
 
 def read_starts(path: Path, names: Collection[str]) -> list[dict[str, float]]:
@@ -32,7 +32,7 @@ def read_starts(path: Path, names: Collection[str]) -> list[dict[str, float]]:
 
     starts = []
     for line, cells in rows[1:]:
-        if not any(cells) or cells[0].startswith("#"):
+        if not any(cells) or cells[0].startswith("# "):
             continue
         if any(cells[len(header) :]):
             raise InputError(

@@ -27,7 +27,7 @@ def read_text(path: Path) -> str:
     if len(content) > MAX_BYTES:
         raise InputError(f"{path}: past the limit of {MAX_BYTES // 2**20} MB for a text file")
     encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    # A legacy code page matters only inside a value, where the stand-in character will show.
+    # A legacy code page does no harm in a comment or a label.
     text = content.decode(encoding, errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as UTF-8")
@@ -38,6 +38,9 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        data = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+    if "\N{REPLACEMENT CHARACTER}" in repr(data):
+        raise InputError(f"{path}: a value is in an unknown encoding; save the file as UTF-8")
+    return data

@@ -1,6 +1,7 @@
 """Several processes on one machine."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -47,7 +48,7 @@ def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
     def with_two_processes(disturb):
         team = "--processes", 2, "--coordinator", f"127.0.0.1:{free_ports(1)[0]}", "--process-id"
         command, before = (
-            ("fit", job, "--out", run, "--set", "devices.split=[2]", *team),
+            ("fit", job, "--out", run, "--set", "devices={split=[2], halo=28}", *team),
             newest_checkpoint(run),
         )
         with started(*command, 0) as first, started(*command, 1) as second:
@@ -57,6 +58,7 @@ def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
         return [first.returncode, second.returncode], outputs
 
     assert with_two_processes(lambda second: second.send_signal(signal.SIGUSR2))[0] == [99, 99]
+    shutil.copytree(run, tmp_path / "moved")
     statuses, ((_, message), _) = with_two_processes(lambda second: second.kill())
     assert statuses[0] not in (0, 99)
     assert "died" in message
@@ -64,5 +66,11 @@ def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
     assert statuses == [0, 0]
     assert "explains" in printed
     assert "explains" not in silent
-    hpcfit("fit", job, "--out", tmp_path / "alone")
-    assert worst_error(summary(run)["parameters"], summary(tmp_path / "alone")["parameters"]) < 3e-4
+    for name in (
+        "alone",
+        "moved",
+    ):  # on one process: from the start, and from the pair's checkpoint
+        hpcfit("fit", job, "--out", tmp_path / name)
+        assert (
+            worst_error(summary(run)["parameters"], summary(tmp_path / name)["parameters"]) < 3e-4
+        )

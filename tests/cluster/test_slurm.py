@@ -94,8 +94,8 @@ def test_plain_sbatch_survives_preemption_with_and_without_grace(
 
 
 def test_a_two_node_sharded_fit_survives_preemption(slurm, tmp_path, job, undisturbed, profile):
-    run, short = tmp_path / "run", "adam.horizons=[{length=8, epochs=25, count=11, stride=2}]"
-    split = "--set", "devices.split=[2]", "--set", short
+    run, short = tmp_path / "run", "adam.horizons=[{length=8, epochs=10, count=6, stride=4}]"
+    split = "--set", "devices={split=[2], halo=28}", "--set", short
     slurm.hpcfit("submit", job, "--out", run, "--cluster", profile("nodes = 2"), *split)
     slurm.preempt_in_mid_fit(run)
     slurm.drain(tmp_path)

@@ -77,6 +77,26 @@ def test_fixed_parameters_stay_and_freed_ones_appear(tmp_path, cable):
     assert worst_error(result.parameters, TRUTH | {"b": TRUTH["a"]}) < 1e-3
 
 
+def test_with_every_parameter_fixed_only_the_state_is_found(tmp_path, cable):
+    result = fit(cable.path, tmp_path, fix=TRUTH, settings=cable.settings)
+    np.testing.assert_allclose(result.read("r_last"), cable.states[-1, 1], atol=2e-3)
+
+
+def test_one_cell(tmp_path):
+    movie = reference.movie([0.3, 0], TRUTH, 1, 0.5, 80)
+    result = fit(write_netcdf(tmp_path / "cell.nc", movie[:, 0], dt=0.5), tmp_path / "run")
+    assert worst_error(result.parameters, {n: TRUTH[n] for n in TRUTH if n != "D"}) < 0.02
+
+
+def test_a_recording_that_is_read_by_window_gives_the_same_fit(tmp_path, cable, monkeypatch):
+    whole = fit(cable.path, tmp_path / "whole", settings=cable.settings | QUICK)
+    monkeypatch.setattr("hpcfit.estimation.scene.WINDOW_VALUES", 64 * 25)
+    windowed = fit(cable.path, tmp_path / "windowed", settings=cable.settings | QUICK)
+    assert windowed.parameters == pytest.approx(whole.parameters, rel=1e-6)
+    for name in ("v", "r", "v_last"):
+        np.testing.assert_allclose(windowed.read(name), whole.read(name), atol=1e-5)
+
+
 def test_refinement_lowers_the_error_on_a_noisy_recording(tmp_path, cable):
     noise = 0.05 * np.random.default_rng(0).standard_normal(cable.states[:, 0].shape)
     path, errors = write_netcdf(tmp_path / "noisy.nc", cable.states[:, 0] + noise), {}

@@ -89,6 +89,7 @@ def test_a_table_of_starts_as_spreadsheets_save_it(tmp_path, content):
     [
         ("D,kk\n1,2", "did you mean 'k'"),
         ("D,k\n1,x", "line 2: k"),
+        ("D,k\n#N/A,2\n1,2", "line 2: D"),
         ("D,k\n0,1,8,5", "more cells"),
         ("1,2", "no header"),
         ("D,k", "0 rows"),

@@ -16,6 +16,7 @@ DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
 python3 -m venv /opt/hpcfit
 /opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
+unset PYTHONDONTWRITEBYTECODE
 /opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.fitting, hpcfit.solvers.tsit5
 import hpcfit.analysis.figure, matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

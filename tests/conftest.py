@@ -14,7 +14,7 @@ def compile_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ.setdefault("HPCFIT_CACHE", str(folder))
-    jax.config.update("jax_compilation_cache_dir", str(folder / "in-process"))
+    jax.config.update("jax_compilation_cache_dir", f"{os.environ['HPCFIT_CACHE']}/in-process")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

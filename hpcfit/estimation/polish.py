@@ -12,6 +12,7 @@ from hpcfit.estimation.search import cautious_rim
 from hpcfit.estimation.state import SKIPPED, FitState, Progress
 
 RIMS = (0, 4, 8, 12, 16, 24, 32, 48)
+SEALED = 1e-6  # an open edge leaves a far larger loss than this
 HARMLESS = 2.0  # a rim may raise the loss by this factor over the best one's
 
 
@@ -81,4 +82,6 @@ class Polish:
         rims = sorted({min(rim, scene.widest_rim) for rim in RIMS})
         point = members.points[[members.best]], members.steps[[members.best]]
         losses = [fine_descent(self.problem, state, scene, rim).losses(*point)[0] for rim in rims]
+        if losses[0] < SEALED:
+            return 0
         return rims[int(np.argmax(np.array(losses) <= HARMLESS * min(losses)))]

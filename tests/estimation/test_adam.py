@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support.cases import GUESS, TRUTH, adam, write_netcdf
+from support.cases import TRUTH, adam, worst_error, write_netcdf
 
 from hpcfit.estimation import losses
 from hpcfit.estimation.adam import learning_rate
@@ -85,8 +85,12 @@ def test_a_hidden_interior_starts_between_its_surfaces(tmp_path, spiral):
 
 def test_rolling_horizons_recover_the_state_and_the_fast_parameters(tmp_path, cable):
     weights = {"adam.loss": {"smoothness": 1e-6, "phase": 0.01}, "adam.decay": "exponential"}
-    result = Fit.prepare(cable.job(adam(epochs=400, count=21) | weights)).run(tmp_path)
-    for name in ("D", "k"):
-        assert abs(result.parameters[name] - TRUTH[name]) < 0.4 * abs(GUESS[name] - TRUTH[name])
+    # The slow parameters would take the paper's 24,000 epochs.
+    fast = {
+        "model.guess": {"D": 0.0014, "k": 7},
+        "model.fix": {n: TRUTH[n] for n in list(TRUTH)[2:]},
+    }
+    result = Fit.prepare(cable.job(adam(epochs=300, count=21) | weights | fast)).run(tmp_path)
+    assert worst_error(result.parameters) < 0.02
     assert np.abs(result.read("r")[20] - cable.states[20, 1]).mean() < 0.1
     assert result.summary["explained"] > 0.95

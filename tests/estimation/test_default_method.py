@@ -57,11 +57,13 @@ def test_a_hard_gated_mitchell_schaeffer_ring_is_recognised(tmp_path):
         np.stack([0.9 * ((x > 40) & (x < 60)), x > 45]),
         functools.partial(reference.mitchell_schaeffer, slope=1e9),
     )
-    movie = reference.movie(start, truth, 0.5, 10, 80, 300, steps=50, kinetics=hard, ring=True)
+    movie = reference.movie(start, truth, 0.5, 10, 80, 10, steps=50, kinetics=hard, ring=True)
     path = write_netcdf(tmp_path / "ring.nc", movie[:, 0], 0.5, 10)
     result = fit(path, tmp_path / "run", settings={"tissue.ring": True})
     assert result.model == "mitchell-schaeffer"
-    assert worst_error(result.parameters, truth) < 0.03
+    # A ring has one cycle length, and so cannot tell tau_open from tau_in and v_gate.
+    determined = {name: truth[name] for name in ("D", "tau_out", "tau_close")}
+    assert worst_error(result.parameters, determined) < 1e-3
 
 
 def test_units_are_the_recordings_own(tmp_path, cable):

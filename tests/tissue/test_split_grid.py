@@ -97,4 +97,4 @@ def test_the_cuda_program_exchanges_halos_and_small_sums_only(sizes):
     # Outside the one manual region nothing computes, so nothing there can be gathered.
     outer = program[: program.index("sdy.manual_computation")]
     assert program.count("sdy.manual_computation") == 1
-    assert "= stablehlo." not in outer
+    assert set(re.findall(r"= stablehlo\.(\w+)", outer)) <= {"constant"}

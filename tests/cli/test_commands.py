@@ -12,7 +12,10 @@ from support.commands import HPCFIT, hpcfit, newest_checkpoint, started, summary
 
 
 def test_kills_and_signals_at_any_moment_change_no_bit(tmp_path, cable):
-    job, run = cable.job_file(tmp_path / "job.toml", adam(epochs=200, count=21)), tmp_path / "run"
+    job, run = (
+        cable.job_file(tmp_path / "job.toml", adam(epochs=200, count=41, last=40)),
+        tmp_path / "run",
+    )
     assert "adam: loss" in hpcfit("fit", job, "--out", tmp_path / "whole").stderr
 
     def advanced():

@@ -21,7 +21,9 @@ def slurm(default_slurm, tmp_path):
 @pytest.fixture(scope="session")
 def job(tmp_path_factory, cable):
     """A fit of many short horizons, which is long enough to be caught in the middle."""
-    return cable.job_file(tmp_path_factory.mktemp("job") / "job.toml", adam(epochs=200, count=21))
+    return cable.job_file(
+        tmp_path_factory.mktemp("job") / "job.toml", adam(epochs=200, count=41, last=40)
+    )
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from support.cases import ROOT, worst_error
-from support.commands import hpcfit, summary
+from support.commands import summary
 from support.slurm import require, require_programs
 
 pytestmark = pytest.mark.xdist_group("container")
@@ -68,7 +68,7 @@ def test_a_fit_in_the_projects_image_survives_preemption(
         assert task.cmdline()[0] == "/opt/hpcfit/bin/python"
         slurm.preempt(task.environ()["SLURMD_NODENAME"])
     slurm.drain(run)
-    assert (summary(run)["state"], summary(run)["restarts"]) == ("finished", 1), hpcfit(
+    assert (summary(run)["state"], summary(run)["restarts"]) == ("finished", 1), slurm.hpcfit(
         "logs", run
     ).stdout
     assert json.loads((run / "provenance.json").read_text())["attempts"][1]["solver"] == "fused"

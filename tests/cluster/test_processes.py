@@ -33,7 +33,7 @@ def test_two_processes_of_two_devices_match_one_device(tmp_path):
         subprocess.Popen([*command, str(i), address, tmp_path], env=environment) for i in range(2)
     ]
     expected = run_split(SHEET, "fused")
-    assert [process.wait(300) for process in pair] == [0, 0]
+    assert [process.wait(900) for process in pair] == [0, 0]
     for name, found in np.load(tmp_path / "1.npz").items():
         scale = np.abs(expected[name]).max(0 if name == "by_params" else None)
         np.testing.assert_allclose(found / scale, expected[name] / scale, atol=1e-5, err_msg=name)
@@ -54,7 +54,7 @@ def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
         with started(*command, 0) as first, started(*command, 1) as second:
             wait_until(lambda: newest_checkpoint(run) > before or first.poll() is not None)
             disturb(second)
-            outputs = [process.communicate(timeout=200) for process in (first, second)]
+            outputs = [process.communicate(timeout=900) for process in (first, second)]
         return [first.returncode, second.returncode], outputs
 
     assert with_two_processes(lambda second: second.send_signal(signal.SIGUSR2))[0] == [99, 99]

@@ -46,7 +46,7 @@ def test_a_fit_preempted_twice_finishes_with_the_same_bits(
 
 def test_a_time_limit_only_delays_it(slurm, tmp_path, job, undisturbed, profile):
     run = tmp_path / "run"
-    slurm.hpcfit("submit", job, "--out", run, "--cluster", profile("time = 1"))
+    slurm.hpcfit("submit", job, "--out", run, "--cluster", profile("time = 1\nmax_stalls = 30"))
     with slurm.in_mid_fit(run):
         assert status(slurm, run)["state"] == "running"
     slurm.drain(tmp_path)

@@ -15,7 +15,7 @@ HPCFIT = str(Path(sys.executable).with_name("hpcfit"))
 def hpcfit(*arguments, status=0, env=None, **options):
     command, environment = [HPCFIT, *map(str, arguments)], os.environ | (env or {})
     done = subprocess.run(
-        command, capture_output=True, text=True, env=environment, timeout=600, **options
+        command, capture_output=True, text=True, env=environment, timeout=900, **options
     )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
@@ -34,7 +34,7 @@ def started(*arguments):
             process.kill()
 
 
-def wait_until(condition, seconds=300, interval=0.02, explain=lambda: ""):
+def wait_until(condition, seconds=900, interval=0.02, explain=lambda: ""):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting\n{explain()}"

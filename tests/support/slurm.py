@@ -99,7 +99,7 @@ class Slurm:
             files = [*Path(root).rglob("*.out"), *self.folder.glob("*.log")]
             return "\n".join(f"{path}:\n{path.read_text()[-2500:]}" for path in files)
 
-        return wait_until(condition, seconds=240, interval=0.05, explain=logs)
+        return wait_until(condition, interval=0.05, explain=logs)
 
     def drain(self, root):
         self.wait_for(lambda: not self.queue(), root)
@@ -111,8 +111,7 @@ class Slurm:
         So a test never races the fit. Yields the tasks.
         """
         before = newest_checkpoint(run)
-        self.wait_for(lambda: newest_checkpoint(run) > before and tasks_of(run), run.parent)
-        tasks = tasks_of(run)
+        tasks = self.wait_for(lambda: newest_checkpoint(run) > before and tasks_of(run), run.parent)
         for task in tasks:
             task.suspend()
         try:

@@ -22,7 +22,6 @@ from hpcfit.solvers.fused.solver import Fused
 from hpcfit.solvers.runge_kutta import RungeKutta
 from hpcfit.solvers.simulation import Simulation
 from hpcfit.tissue.grid import Grid
-from hpcfit.tissue.stencil import apply_stencil
 
 FRAMES = 10
 SIZES = {"128x128": (0.03, 1.75), "16x64x64": (0.05, 1.0), "512x512": (0.03, 1.75)}
@@ -32,6 +31,17 @@ SOLVERS = {"fused": Fused(), "rk4": RungeKutta()}
 def simulation(size: str, solver: str) -> Simulation:
     shape, (dx, dt) = tuple(map(int, size.split("x"))), SIZES[size]
     return Simulation(MODEL, Grid(shape, (dx,) * len(shape)), SOLVERS[solver], dt)
+
+
+def textbook_laplacian(v: jax.Array, dx: float) -> jax.Array:
+    p, c = jnp.pad(v, 1, "edge"), slice(1, -1)
+    if v.ndim == 2:
+        beside = p[c, 2:] + p[c, :-2] + p[2:, c] + p[:-2, c]
+        return (4 * beside + p[2:, 2:] + p[2:, :-2] + p[:-2, 2:] + p[:-2, :-2] - 20 * v) / (
+            6 * dx**2
+        )
+    pairs = (p[2:, c, c] + p[:-2, c, c], p[c, 2:, c] + p[c, :-2, c], p[c, c, 2:] + p[c, c, :-2])
+    return (sum(pairs) - 6 * v) / dx**2
 
 
 def voltages(size: str, solver: str, steps: int, state: jax.Array, params: Any) -> jax.Array:
@@ -46,7 +56,7 @@ def voltages(size: str, solver: str, steps: int, state: jax.Array, params: Any) 
 
     def rates(_: Any, y: Any, params: Any) -> Any:
         dv, dr = MODEL.rates(y, params)
-        return dv + params["D"] * apply_stencil(jnp.pad(y[0], 1, "edge"), own.tissue.weights()), dr
+        return dv + params["D"] * textbook_laplacian(y[0], SIZES[size][0]), dr
 
     times = own.dt * jnp.arange(1, FRAMES + 1)
     return diffrax.diffeqsolve(

@@ -12,9 +12,9 @@ from hpcfit.models.model import VOLTAGE, Field, Model, Parameter, Params
 
 def rates(state: Sequence[Any], p: Params) -> tuple[Any, Any]:
     v, r = state
-    kv = p["k"] * v
-    dv = kv * (v - p["a"]) * (1 - v) - v * r
-    dr = (p["eps0"] + p["mu1"] * r / (v + p["mu2"])) * (kv * (p["b"] + 1 - v) - r)
+    room = p["k"] - p["k"] * v  # shared, as each operation here shows in the kernels' speed
+    dv = v * ((v - p["a"]) * room - r)
+    dr = (p["eps0"] + p["mu1"] * r / (v + p["mu2"])) * (v * (room + p["k"] * p["b"]) - r)
     return dv, dr
 
 

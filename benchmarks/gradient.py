@@ -106,7 +106,7 @@ def compare(size: str, folder: Path) -> None:
         )
         print(
             f"| {size} | {solver} | {'adaptive' if row is paper else steps} | {row['error']:.1e} "
-            f"| {1e3 * row['forward']:.3g} | {1e3 * row['gradient']:.4g} "
+            f"| {1e3 * row['forward']:.1f} | {1e3 * row['gradient']:.1f} "
             f"| {paper['gradient'] / row['gradient']:.3g} | {row['peak']:.0f} |",
             flush=True,
         )

@@ -1,52 +1,83 @@
-"""One picture of a fit."""
+"""Pictures of a recording as it was read, and of particles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from hpcfit.analysis.display import heart_views, upright
+from hpcfit.atomic import replacing
+from hpcfit.tissue.cloud import Cloud, Face
 
-def fit_figure(
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=100)
+
+
+def inspection_figure(
     title: str,
     images: Mapping[str, np.ndarray],
     times: np.ndarray,
     traces: Mapping[str, np.ndarray],
-    free_from: float,
-    history: Sequence[tuple[str, float]],
 ) -> Figure:
-    """`images` are the recording, the model and a hidden field; `history` is (stage, loss)."""
-    figure = Figure(figsize=(12, 6.2 if images else 3.4), layout="constrained")
-    figure.suptitle(title, parse_math=False, fontsize=11, wrap=True)
-    rows = figure.subfigures(2 if images else 1, squeeze=False)[:, 0]
-    if images:
-        recorded, model, _ = images.values()
-        largest = max(float(np.nan_to_num(np.abs(model - recorded)).max()), 1e-9)
-        panels = [*images.items(), ("model - recording", model - recorded)]
-        styles = [
-            ("magma", 0, 1),
-            ("magma", 0, 1),
-            ("viridis", None, None),
-            ("RdBu_r", -largest, largest),
-        ]
-        for axes, (name, values), (colours, low, high) in zip(
-            rows[0].subplots(1, 4), panels, styles, strict=True
-        ):
-            aspect = "equal" if 0.2 < values.shape[0] / values.shape[1] < 5 else "auto"
-            image = axes.imshow(
-                values, colours, vmin=low, vmax=high, aspect=aspect, interpolation="nearest"
-            )
-            axes.set(title=name, xticks=[], yticks=[])
-            rows[0].colorbar(image, shrink=0.8)
+    figure = Figure(figsize=(13, 6.4), layout="constrained")
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
+    colours = ("gray", "magma", "turbo", "viridis")
+    for axes, (name, values), colour in zip(
+        top.subplots(1, 4), images.items(), colours, strict=True
+    ):
+        low, high = np.nanquantile(values, [0.01, 0.99]) if np.isfinite(values).any() else (0, 1)
+        top.colorbar(
+            axes.imshow(values, colour, vmin=low, vmax=high, interpolation="nearest"), shrink=0.8
+        )
+        axes.set(title=name, xticks=[], yticks=[], facecolor="0.8")
+    for axes, (name, values) in zip(bottom.subplots(1, 2), traces.items(), strict=True):
+        axes.plot(times, values, linewidth=0.8)
+        axes.set(title=f"one point, {name}", xlabel="time")
+    return figure
 
-    trace_axes, loss_axes = rows[-1].subplots(1, 2)
-    for (name, values), style in zip(traces.items(), (".", "-"), strict=True):
-        trace_axes.plot(times, values, style, label=name)
-    trace_axes.axvspan(free_from, times[-1], color="0.92", label="model runs freely")
-    trace_axes.set(title="one point", xlabel="time", ylabel="v")
-    trace_axes.legend(loc="upper left", fontsize=8)
-    for stage in dict.fromkeys(name for name, _ in history):
-        points = [(i, loss) for i, (name, loss) in enumerate(history) if name == stage]
-        loss_axes.plot(*zip(*points, strict=True), ".-", label=stage)
-    loss_axes.set(title="loss of the best member", xlabel="chunk of work", yscale="log")
-    loss_axes.legend(fontsize=8)
+
+def particles_figure(cloud: Cloud) -> Figure:
+    """The surface with its fibres, and a cut that shows the faces and the transmural field."""
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    surface, faces, depth = figure.subplots(1, 3)
+    front, _, cut = heart_views(cloud, 300)
+    frame = upright(cloud)
+    position, fibre = cloud.position @ frame.T, cloud.fibre @ frame.T
+    shown = np.unique(front[front >= 0])
+    arrows = {
+        "pivot": "middle",
+        "headwidth": 1,
+        "headlength": 0,
+        "headaxislength": 0,
+        "scale_units": "xy",
+    }
+    surface.quiver(
+        *position[shown, :2].T,
+        *fibre[shown, :2].T,
+        position[shown, 2],
+        scale=0.7 / cloud.spacing,
+        **arrows,
+    )
+    surface.set(title="the surface and its fibres", aspect="equal")
+    palette = ListedColormap(["0.8", "tab:green", "tab:red", "tab:blue"])
+    image = faces.imshow(
+        np.where(cut < 0, np.nan, cloud.face[cut]),
+        palette,
+        vmin=-0.5,
+        vmax=3.5,
+        interpolation="nearest",
+    )
+    figure.colorbar(image, shrink=0.7).set_ticks(
+        list(Face), labels=[face.name.lower() for face in Face]
+    )
+    figure.colorbar(
+        depth.imshow(np.where(cut < 0, np.nan, cloud.transmural[cut]), vmin=0, vmax=1), shrink=0.7
+    )
+    faces.set(title="a cut: faces", xticks=[], yticks=[])
+    depth.set(title="a cut: transmural depth", xticks=[], yticks=[])
     return figure

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from hpcfit.cli import batch_script, console, fitting, service
+from hpcfit.cli import batch_script, console, fitting, looking, service, training
 
 app = typer.Typer(
     help="Fit differentiable cardiac simulations to voltage movies.",
@@ -48,6 +48,12 @@ for command in (
     fitting.fit,
     fitting.simulate,
     fitting.forecast,
+    looking.inspect,
+    looking.report,
+    looking.analyse,
+    looking.particles,
+    looking.export,
+    training.train,
     example,
     service.submit,
     service.status,

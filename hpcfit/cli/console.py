@@ -69,9 +69,26 @@ def progress_display(wanted: bool) -> Iterator[Callable[[Update], None]]:
 
 
 def outcome(summary: dict[str, Any]) -> list[str]:
+    if "network" in summary:
+        return [f"{name:<34}{value:.3g}" for name, value in summary["scores"].items()]
     members, minima = len(summary["members"]), summary["minima"]
     lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
-    lines += [f"  {name:<10}{value:.7g}" for name, value in summary["parameters"].items()]
+    errors = summary["standard_errors"]
+    lines += [
+        f"  {name:<12}{value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
+        for name, value in summary["parameters"].items()
+    ]
+    if scores := summary.get("model_scores"):
+        frames = "held-back" if summary["forecast"]["held_back"] else "fitted"
+        lines.append(f"chosen from {' and '.join(scores)}, by their error on the {frames} frames")
+    lines += [
+        "early site at ({x:.4g}, {y:.4g}, {z:.4g}), at time {time:.4g}".format(**site)
+        for site in summary.get("sites", ())
+    ]
+    lines += [
+        "{sense} rotor at x = {x:.4g}, y = {y:.4g}".format(**rotor)
+        for rotor in summary.get("waves", {}).get("rotors", ())
+    ]
     if members > 1:
         lines.append(f"{len(minima[0]['members'])} of {members} members reached this minimum")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]

@@ -22,6 +22,7 @@ def fit(
     dt: options.Dt = None,
     var: options.Var = None,
     frames: options.Frames = None,
+    time_axis: options.TimeAxis = None,
     model: options.ModelName = None,
     guess: options.Guess = None,
     fix: options.Fix = None,
@@ -44,10 +45,10 @@ def fit(
     """Recover a model's parameters and hidden state. The same command again resumes."""
     overrides = options.job_overrides(locals())
     if dry_run:
-        from hpcfit.runs.fitting import Fit
         from hpcfit.runs.job_files import load_job
+        from hpcfit.runs.starting import prepare
 
-        console.print_lines(Fit.prepare(load_job(source, overrides)).describe())
+        console.print_lines(prepare(load_job(source, overrides)).describe())
         return
     signalled, team = StopRequest(), Processes.find(processes, process_id, coordinator)
     with contextlib.suppress(OSError):

@@ -11,17 +11,19 @@ from hpcfit.errors import InputError
 Source = Annotated[Path, Argument(metavar="INPUT", help="A recording, or a job .toml.")]
 Run = Annotated[Path, Argument(metavar="DIR", help="A run directory.")]
 OutDirectory = Annotated[Path, Option(metavar="DIR", help="The run directory.")]
-OutFile = Annotated[Path, Option(metavar="FILE.nc", help="The recording to write.")]
+OutFile = Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")]
 Dx = Annotated[float | None, Option(help="Pixel size, if the file does not give it.")]
 Dt = Annotated[float | None, Option(help="Frame interval, if the file does not give it.")]
 Var = Annotated[str | None, Option(metavar="NAME", help="The variable that holds the movie.")]
 Frames = Annotated[str | None, Option(metavar="A:B", help="Use frames A to B - 1, counted from 0.")]
+TimeAxis = Annotated[int | None, Option(help="0 if time comes first in the file, -1 if last.")]
 ModelName = Annotated[
     str | None,
     Option(
         "--model",
         metavar="NAME",
-        help="aliev-panfilov or mitchell-schaeffer; by default, the better fit.",
+        help="aliev-panfilov, mitchell-schaeffer, fenton-karma or bueno-orovio. By default, "
+        "the better fit of the first two.",
     ),
 ]
 Guess = Annotated[

@@ -32,6 +32,7 @@ def submit(
     dt: options.Dt = None,
     var: options.Var = None,
     frames: options.Frames = None,
+    time_axis: options.TimeAxis = None,
     model: options.ModelName = None,
     guess: options.Guess = None,
     fix: options.Fix = None,

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from hpcfit.runs.job_files import absolute, validated
-from hpcfit.runs.text_files import read_toml
 from hpcfit.settings import Count, Table, Whole
+from hpcfit.text_files import read_toml
 
 OWN_OPTIONS = ("array", "output", "error", "signal", "open-mode", "job-name", "no-requeue", "wrap")
 

@@ -109,7 +109,8 @@ def _look_at(pairs: Sequence[tuple[RunDirectory, Job]], tolerant: bool) -> list[
         key = job.model_dump_json(exclude={"seed"})
         if key not in outcomes:
             try:
-                read_inputs(job)
+                if not job.train:
+                    read_inputs(job)
                 outcomes[key] = input_hashes(job), None
             except InputError as error:
                 if not tolerant:

@@ -37,9 +37,9 @@ def take_part(
     try:
         processes.join(out, job.devices.count)
         check_gpus()
-        from hpcfit.runs.fitting import Fit
+        from hpcfit.runs.starting import start
 
-        return Fit.prepare(job).run(out, show, stop_requested)
+        return start(job, out, show, stop_requested)
     except Exception as error:
         if processes.count > 1 and not isinstance(error, InputError | FitError | Stopped):
             log.debug("In process %d", processes.index, exc_info=True)

@@ -11,9 +11,10 @@ import numpy as np
 import optax
 from jax import Array
 
+from hpcfit.estimation import first_states
 from hpcfit.estimation.descent import MAX_STEPS
-from hpcfit.estimation.first_states import cell_numbers, field_units, first_state, first_voltage
-from hpcfit.estimation.losses import horizon_errors, range_excess, roughness
+from hpcfit.estimation.learned import project_members
+from hpcfit.estimation.losses import Perception, horizon_errors, range_excess, roughness
 from hpcfit.estimation.minima import group_minima
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.scene import gradient_arrays
@@ -35,6 +36,7 @@ class Adam:
     settings: AdamSettings
     drop: bool
     rim: int
+    reprojections: int = 0  # horizons after the first whose start goes through the prior
     name: str = "adam"
     cost: float = 100.0
 
@@ -76,21 +78,30 @@ class Adam:
         return list(padded.reshape(-1, size))
 
     def _begin(self, state: FitState) -> None:
-        scene, members, settings = self.problem.whole, state.members, self.settings
-        space, count = self.problem.spaces[state.choices.model], len(members.loss)
-        units = np.array([field_units(space.model, space.params(logs)) for logs in members.logs])
-        unbounded = space.unbounded(members.logs).astype(np.float32)
-        state.choices.rim = self.rim
-        state.work = {"horizon": 0, "units": units, "u": unbounded}
-        shared = first_voltage(scene, settings.voltage_start == "interpolated"), cell_numbers(scene)
+        space = self.problem.spaces[state.choices.model]
+        unbounded = space.unbounded(state.members.logs).astype(np.float32)
+        state.choices.rim, state.work = self.rim, {"horizon": 0, "u": unbounded}
+        self._start_from_the_first_frame(state)
+
+    def _start_from_the_first_frame(self, state: FitState) -> None:
+        problem, members, settings = self.problem, state.members, self.settings
+        scene, space, count = problem.whole, problem.spaces[state.choices.model], len(members.loss)
+        units = [first_states.field_units(space.model, space.params(x)) for x in members.logs]
+        state.work["units"] = np.array(units)
+        if settings.voltage_start == "perlin":
+            shared = scene.window(0, 1)[0], first_states.random_pattern(scene)
+        else:
+            v = first_states.first_voltage(scene, settings.voltage_start == "interpolated")
+            v = scene.blend[0] * v.ravel()[scene.blend[1]] if scene.blend else v
+            shared = v, first_states.cell_numbers(scene)
         y = scene.layout.zeros(count, len(space.model.fields))
-        options = {"space": space, "settings": settings, "seed": self.problem.seed}
+        options = {"space": space, "settings": settings, "seed": problem.seed}
         for batch in self._batches(np.arange(count)):
-            values = {"member": batch.astype(np.int32), "units": units[batch % count]}
+            values = {"member": batch.astype(np.int32), "units": state.work["units"][batch % count]}
             y = scene.layout.put(
                 y, batch, scene.layout.run(_first, shared, None, values, **options)[0]
             )
-        self._reset_optimiser(state, y)
+        self._reset_optimiser(state, project_members(problem, state, y, 0) if problem.prior else y)
 
     def _reset_optimiser(self, state: FitState, y: Array) -> None:
         zeros = self.problem.whole.layout.zeros(*y.shape[:2])
@@ -102,7 +113,7 @@ class Adam:
     def _train_one_batch(self, state: FitState, horizon: Horizon) -> None:
         problem, members, work = self.problem, state.members, state.work
         scene, space = problem.whole, problem.spaces[state.choices.model]
-        observer = problem.observer(state.choices, free=True)
+        observer = problem.observer(state, free=True)
         epoch = int(work["epoch"][members.active].min())
         lagging = members.active[work["epoch"][members.active] == epoch]
         if epoch % RETIME_EVERY == 0:
@@ -137,6 +148,8 @@ class Adam:
             settings=self.settings,
             steps=steps,
             cell=min(scene.recording.spacing, default=1.0),
+            perception=problem.perception,
+            perceptual=problem.perceptual,
             stretch=max(1.0, problem.scales.duration / scene.recording.dt / 4),
         )
         values = {name: x[: len(real)] for name, x in scene.layout.to_host(values).items()}
@@ -154,8 +167,12 @@ class Adam:
         scene, members, work = self.problem.whole, state.members, state.work
         space, y = self.problem.spaces[state.choices.model], state.fields["y"]
         now, then = (self.schedule[int(work["horizon"]) + ahead].start for ahead in (0, 1))
+        work["horizon"] = work["horizon"] + 1
+        if then < now:  # another pass, with the parameters found so far
+            self._start_from_the_first_frame(state)
+            return
         shared = (
-            self.problem.observer(state.choices).simulation,
+            self.problem.observer(state, free=True).simulation,
             scene.window(then, then + 1),
             *np.array([now, then], np.int32),
         )
@@ -166,7 +183,8 @@ class Adam:
                 _anchor, shared, scene.layout.take(y, rows), values, space=space
             )
             y = scene.layout.put(y, batch, moved)
-        work["horizon"] = work["horizon"] + 1
+        if self.problem.prior and work["horizon"] <= self.reprojections:
+            y = project_members(self.problem, state, y, int(work["horizon"]))
         self._reset_optimiser(state, y)
 
 
@@ -175,8 +193,10 @@ def _first(
 ) -> tuple[Array, None]:
     key = jax.random.fold_in(jax.random.key(seed), values["member"])
     kind, deviation = settings.hidden_start, settings.start_noise
-    v, cells = shared
-    return first_state(space.model, v, cells, key, values["units"], kind, deviation), None
+    (v, cells), units = shared, values["units"]
+    if settings.voltage_start == "perlin":
+        return first_states.perlin_state(space.model, v, cells, key, units), None
+    return first_states.first_state(space.model, v, cells, key, units, kind, deviation), None
 
 
 def _anchor(shared: Any, y: Array, values: Any, space: ParameterSpace) -> tuple[Array, None]:
@@ -205,6 +225,8 @@ def _train(
     settings: AdamSettings,
     steps: int,
     cell: float,
+    perception: Perception | None,
+    perceptual: float,
     stretch: float,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     observer, window, first, epochs, decay_start, decay_length = shared
@@ -220,8 +242,11 @@ def _train(
     def loss_share(y: Array, u: Array) -> Array:
         params = space.params(space.bounded(u))
         phase_stretch = stretch if weights.phase else 0.0
-        squares, phase = horizon_errors(observer, window, first, y, params, steps, phase_stretch)
-        share = (weights.observation * squares + weights.phase * phase) / points
+        errors = horizon_errors(
+            observer, window, first, y, params, steps, phase_stretch, 0, perception
+        )
+        share = (weights.observation * errors.squares + weights.phase * errors.phase) / points
+        share += perceptual * errors.perceptual
         share += weights.range * range_excess(simulation, y, units)
         if weights.smoothness:
             share += weights.smoothness * cell**2 * roughness(simulation, y, units) / cells

@@ -17,6 +17,7 @@ from hpcfit.solvers.simulation import COARSE
 
 NUDGE = 3e-3  # of a logarithm, for finite differences
 NEARLY_EXACT = 1e-5
+NEARLY_DRIVEN = 1e-3  # a source is never quite the true one
 DETOURS = 2
 MAX_STEPS = 500  # a frame; stiffer parameters count as diverged
 STEP_RANGE = (0.25, 1.8)  # the resolutions within which a fine step may be matched to the data
@@ -37,10 +38,13 @@ class Descent:
     stencil: int
     rim: int
     fine: bool
+    held: tuple[str, ...] = ()  # free parameters that stay as they are
 
     @property
     def iterations(self) -> int:
-        return 15 if self.fine else 30
+        if self.held:
+            return 8
+        return 15 if self.fine and not self.scene.recording.cloud else 30
 
     @property
     def probes(self) -> int:
@@ -77,14 +81,15 @@ class Descent:
         nudged = points[:, None] + NUDGE * np.eye(self.probes, count, -1)
         each = np.repeat(steps[:, None], self.probes, 1)
         each[:, -1] = _finer(steps) if self.fine else 0
+        moving = np.array([*(name not in self.held for name in self.space.free), not self.scene.driven])
+        each[:, 1:-1] *= moving
         each[steps > self._most_steps] = 0
-        scale = np.array([1, *[1 / NUDGE] * count, 1])
+        scale = np.array([1, *moving / NUDGE, 1])
         results = []
         for probed, ran in zip(self._probe(nudged, each), each[:, 0] > 0, strict=True):
             if ran and np.isfinite(probed.losses).all():
-                normal = probed.normal_matrix(
-                    8 if self.fine and probed.losses[0] < NEARLY_EXACT else 0
-                )
+                is_near = probed.losses[0] < (NEARLY_EXACT if probed.forgetting else NEARLY_DRIVEN)
+                normal = probed.normal_matrix(8 if self.fine and is_near else 0)
                 results.append((probed.losses[0], normal * np.outer(scale, scale)))
             else:
                 results.append((np.inf, np.zeros((self.probes, self.probes))))
@@ -173,9 +178,9 @@ class Descent:
 
     def _stable(self, point: np.ndarray, steps: int) -> int:
         """A fine descent keeps its steps while it can, as a change would jolt the loss."""
-        return (
-            max(steps, self.steps_for(point, STEP_RANGE[1])) if self.fine else self.steps_for(point)
-        )
+        if self.fine:
+            return max(steps, self.steps_for(point, STEP_RANGE[1]))
+        return self.steps_for(point)
 
     def _step(self, normal: np.ndarray, point: np.ndarray, radius: float) -> Any:
         low, high = np.append(self.space.low, 0), np.append(self.space.high, MAX_UNREST)
@@ -186,20 +191,35 @@ class Descent:
     ) -> tuple[int, np.ndarray]:
         """Where the time step is what limits the fit, the number of steps that would fit best.
 
-        The solver's error is proportional to steps^-4, so the last probe is one more column of a
+        The solver's error is a known power of the steps, so the last probe is one more column of a
         linear problem. Also returns the normal matrix expected there.
         """
         without = least_squares(normal[:-1, :-1])[1]
         solution, remaining = least_squares(normal)
         if remaining > 0.7 * without:
             return steps, normal
-        per_probe = float(_finer(steps)) ** -4 - steps**-4
-        wanted = max(steps**-4 + solution[-1] * per_probe, 1e-20) ** -0.25
+        power = -self.scene.simulate(self.space.model, self.stencil).solver.order
+        per_probe = float(_finer(steps)) ** power - steps**power
+        wanted = max(steps**power + solution[-1] * per_probe, 1e-20) ** (1 / power)
         most, fewest = (self.steps_for(point, resolution) for resolution in STEP_RANGE)
         better = int(np.clip(round(wanted), fewest, min(most, MAX_STEPS)))
         shift = np.eye(len(normal))
-        shift[0, -1] = (better**-4 - steps**-4) / per_probe
+        shift[0, -1] = (better**power - steps**power) / per_probe
         return better, shift @ normal @ shift.T
+
+    def held_back_loss(self, point: np.ndarray, steps: int) -> float:
+        """The squared error on the frames that no fit may see."""
+        scene, copies = self.scene, (self.scene.layout.groups, 1)
+        values = {
+            "params": np.tile(self.space.vector(point), (*copies, 1)),
+            "unrest": np.full(copies, point[-1], np.float32),
+            "steps": np.full(copies, steps, np.int32),
+        }
+        observer = Observer.create(
+            scene, self.problem.scales, self.space.model, self.stencil, self.rim
+        )
+        probed = probe(scene, observer, values, None, 0, scene.recording.frames, scene.fitted - 1)
+        return float(np.nan_to_num(probed[0].squares.sum(), nan=np.inf))
 
     def reachable_loss(self, point: np.ndarray) -> float:
         """The loss expected after one full step from here."""

@@ -11,6 +11,7 @@ from jax import Array
 from hpcfit.estimation.scene import Scene
 from hpcfit.models.model import Model, Params
 from hpcfit.recordings.recording import Recording, Region
+from hpcfit.tissue.perlin import perlin
 
 
 def field_units(model: Model, params: Params) -> np.ndarray:
@@ -53,6 +54,28 @@ def cell_numbers(scene: Scene) -> Array:
         return np.asarray(sum(i * n for i, n in zip(axes, strides, strict=True)), np.int32)
 
     return scene.layout.place(number)
+
+
+def random_pattern(scene: Scene) -> Array:
+    """Each cell's place, (axis, *space), in the lattice of a Perlin noise four periods across."""
+    view = scene.recording
+    size = max(float(np.ptp(x)) for x in view.positions(view.everywhere))
+
+    def place(region: Region) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(*view.positions(region))).astype(np.float32) * 4 / size
+
+    return scene.layout.place(place, (len(view.positions(view.everywhere)),))
+
+
+def perlin_state(model: Model, observed: Array, place: Array, key: Array, units: Array) -> Array:
+    """Independent thresholded noise in each field, and the recording's voltage where it has one."""
+    usual, keys = model.complete({}), jax.random.split(key, len(model.fields))
+    v, *amounts = (1.0 * (perlin(place, each) > 0.1) for each in keys)
+    hidden = (
+        f.rest + amount * unit * (f.refractory(usual) - f.rest)
+        for f, amount, unit in zip(model.fields[1:], amounts, units[1:], strict=True)
+    )
+    return jnp.stack([jnp.where(jnp.isnan(observed), v, observed), *hidden])
 
 
 def first_state(

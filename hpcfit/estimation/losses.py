@@ -1,12 +1,39 @@
 """Losses over a horizon. Each gives this device's share, which `across_parts` adds up."""
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from hpcfit.estimation.observer import Observer
 from hpcfit.models.model import Params
+from hpcfit.priors.scaling import resampled
 from hpcfit.solvers.checkpointed import checkpointed_loop
 from hpcfit.solvers.simulation import Simulation
+
+if TYPE_CHECKING:
+    from hpcfit.priors.encoder import Encoder
+
+UNSETTLED = 0.005  # the weight of a squared error while a run settles
+
+
+@dataclass(frozen=True, eq=False)
+class Perception:
+    """A frozen encoder, and the shape at which it is shown a sheet."""
+
+    encoder: "Encoder"
+    shape: tuple[int, ...]
+
+
+class Errors(NamedTuple):
+    squares: Array
+    phase: Array
+    perceptual: Array
+
+
+def settled_weight(index: Array | int, settling: Array | int) -> Array:
+    return jnp.where(index < settling, UNSETTLED, 1.0)
 
 
 def horizon_errors(
@@ -17,24 +44,41 @@ def horizon_errors(
     params: Params,
     steps: int,
     phase_stretch: float = 0.0,
-) -> tuple[Array, Array]:
-    """The summed squared error of a run from `state` over `window`, and its summed phase error.
+    settling: Array | int = 0,
+    perception: Perception | None = None,
+) -> Errors:
+    """Of a run from `state` over `window`: summed squared and phase errors, and the perceptual loss.
 
-    The phase error is left at zero without a `phase_stretch`.
+    The last two are left at zero without a `phase_stretch` and a `perception`.
     """
+    local = observer.simulation.resolved(params)
 
-    def next_frame(carry: tuple[Array, Array, Array], index: Array) -> tuple[Array, Array, Array]:
-        before, squares, phase = carry
-        predicted = observer.simulation.advance(before, params, first + index, steps)
-        state, error = observer.correct(predicted, params, window[index + 1], first + index + 1)
+    def scored(state: Array, index: Any, sums: Any) -> tuple[Array, Any]:
+        squares, phase, frames = sums
+        corrected, error = observer.correct(state, params, window[index], first + index)
+        squares += settled_weight(index, settling) * jnp.sum(observer.robust(error) ** 2)
+        if perception:
+            # Where nothing is scored, the model is shown the same as the recording.
+            shown = jnp.nan_to_num(window[index]) - error
+            frames = frames.at[index].set(resampled(shown, perception.shape))
+        return corrected, (squares, phase, frames)
+
+    def next_frame(carry: tuple[Array, Any], index: Array) -> tuple[Array, Any]:
+        before, (squares, phase, frames) = carry
+        predicted = observer.simulation.advance(before, local, first + index, steps)
         if phase_stretch:
             model, data = (before[0], predicted[0]), (window[index], window[index + 1])
             phase += jnp.sum(observer.scored * _phase_error(model, data, phase_stretch))
-        return state, squares + jnp.sum(error**2), phase
+        return scored(predicted, index + 1, (squares, phase, frames))
 
-    squares = jnp.sum(observer.correct(state, params, window[0], first)[1] ** 2)
-    start = state, squares, jnp.zeros_like(squares)
-    return checkpointed_loop(next_frame, start, len(window) - 1)[1:]
+    zero = jnp.zeros((), state.dtype)
+    frames = jnp.zeros((len(window), *perception.shape)) if perception else None
+    start = state, scored(state, 0, (zero, zero, frames))[1]
+    squares, phase, frames = checkpointed_loop(next_frame, start, len(window) - 1)[1]
+    if not perception:
+        return Errors(squares, phase, zero)
+    recorded = resampled(jnp.nan_to_num(window), perception.shape)
+    return Errors(squares, phase, perception.encoder.distance(frames, recorded))
 
 
 def _phase_error(model: tuple[Array, Array], data: tuple[Array, Array], stretch: float) -> Array:

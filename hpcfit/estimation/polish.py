@@ -1,5 +1,6 @@
 """From the right basin to the answer: the stencil, the border, and fine Gauss-Newton steps."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,25 +62,41 @@ class Polish:
         scene = problem.whole if on_whole else problem.patch
         rim = state.choices.rim if on_whole else cautious_rim(problem, scene)
         descent = fine_descent(problem, state, scene, rim)
+        if work.get("timing"):
+            descent = self._timing_only(descent)
         if "running" not in work:
             work |= descent.begin(members)
         if work["running"].any():
             descent.iterate(members, work, np.argsort(work["iteration"], kind="stable"))
             left = np.sum(work["running"] * 0.6 ** work["iteration"]) / max(1, members.active.size)
-            return Progress(0.99 - 0.59 * left if on_whole else 0.4 - 0.4 * left)
+            return Progress(0.99 - 0.59 * left if on_whole and not work.get("timing") else 0.4 - 0.4 * left)
+        if work.get("timing"):
+            work |= fine_descent(problem, state, scene, rim).begin(members) | {"timing": False}
+            return Progress(0.4)
 
         group_minima(members)
-        if on_whole:
+        if on_whole or problem.patch is problem.whole:
             return Progress(1.0)
+        is_heart = bool(problem.whole.recording.cloud)
         if self.drop:
-            keep_leaders(members, most=3, worst_ratio=problem.margin)
+            keep_leaders(members, most=1 if is_heart else 3, worst_ratio=problem.margin)
         state.choices.rim = self._narrowest_rim(state) if self.rim is None else self.rim
-        work |= descent.begin(members, members.steps) | {"on_whole": True}
+        descent = fine_descent(problem, state, problem.whole, state.choices.rim)
+        start = self._timing_only(descent).begin(members) if is_heart else descent.begin(members, members.steps)
+        work |= start | {"on_whole": True, "timing": is_heart}
         return Progress(0.4)
+
+    def _timing_only(self, descent: Descent) -> Descent:
+        """While waves arrive at the wrong times, a step in the kinetics would only do harm."""
+        kinetics = (p for p in descent.space.model.parameters if not (p.auxiliary or p.length_power))
+        held = ("site_radius", *(p.name for p in kinetics))
+        return dataclasses.replace(descent, fine=False, held=held)
 
     def _narrowest_rim(self, state: FitState) -> int:
         scene, members = self.problem.whole, state.members
         rims = sorted({min(rim, scene.widest_rim) for rim in RIMS})
+        if len(rims) == 1:
+            return 0
         point = members.points[[members.best]], members.steps[[members.best]]
         losses = [fine_descent(self.problem, state, scene, rim).losses(*point)[0] for rim in rims]
         if losses[0] < SEALED:

@@ -29,6 +29,7 @@ class Probed:
     gram: np.ndarray
     squares: np.ndarray
     activity: np.ndarray
+    forgetting: bool = True  # whether the run starts wrong, so that later, busier blocks count for more
 
     @property
     def losses(self) -> np.ndarray:
@@ -65,6 +66,8 @@ class Probed:
 
     @property
     def _importance(self) -> np.ndarray:
+        if not self.forgetting:
+            return np.full(len(self.activity), 1 / len(self.activity))
         importance = self._padded_activity * np.arange(0.5, len(self.activity))
         return importance / importance.sum()
 
@@ -76,23 +79,29 @@ def probe(
     states: Array | None = None,
     start: int = 0,
     stop: int | None = None,
+    skipped: int = 0,
 ) -> list[Probed]:
     """Runs a batch from its `states` at frame `start`, or else from the first observation.
 
     `values` holds the params, unrest and steps of each (member, probe). A probe with no steps
-    costs next to nothing.
+    costs next to nothing. The errors of the first `skipped` frames are left out.
     """
     parts = []
     for first, last in scene.windows(start, stop):
         shared = observer, scene.window(first, last), np.int32(first)
         states, sums = scene.layout.run(_probe_window, shared, states, values)
         parts.append(scene.layout.to_host(sums))
-    series = [np.concatenate(each, 1).astype(float) for each in zip(*parts, strict=True)]
+    series = [
+        np.concatenate(each, 1)[:, skipped:].astype(float) for each in zip(*parts, strict=True)
+    ]
     frames = series[0].shape[1]
     edges = np.linspace(0, frames, min(BLOCKS, frames), endpoint=False).astype(int)
     with np.errstate(invalid="ignore"):
         blocks = [np.add.reduceat(sums, edges, 1) for sums in series]
-    return [Probed(*sums) for sums in zip(*blocks, strict=True)]
+    each = zip(*blocks, strict=True)
+    return [
+        Probed(gram, squares, activity, not observer.driven) for gram, squares, activity in each
+    ]
 
 
 def _probe_window(shared: Any, states: Array | None, values: dict[str, Array]) -> tuple[Any, Any]:
@@ -101,18 +110,20 @@ def _probe_window(shared: Any, states: Array | None, values: dict[str, Array]) -
     tissue, probes = simulation.tissue, len(values["steps"])
     params = dict(zip(simulation.model.parameter_names, values["params"].T, strict=True))
     if states is None:
-        states = jax.vmap(observer.first_state, (None, 0, 0))(window[0], params, values["unrest"])
+        first_states = jax.vmap(observer.first_state, (None, 0, 0, 0))
+        states = first_states(window[0], params, values["unrest"], values["steps"])
+    local = jax.vmap(simulation.resolved)(params)
     states = states.reshape(-1, len(simulation.model.fields), *space)
     states = jnp.broadcast_to(states, (probes, *states.shape[1:]))
 
     def next_frame(states: Array, index: Array) -> tuple[Array, Any]:
         frame, observed = first + index, window[index + 1]
         predicted = jax.vmap(simulation.advance, (0, 0, None, 0))(
-            states, params, frame, values["steps"]
+            states, local, frame, values["steps"]
         )
         correct = jax.vmap(observer.correct, (0, 0, None, None))
         states, errors = materialise(lambda: correct(predicted, params, observed, frame + 1))
-        errors = errors.reshape(probes, -1)
+        errors = observer.robust(errors).reshape(probes, -1)
         # Differences are taken before the products, which would lose them to rounding.
         rows = jnp.where(np.arange(probes)[:, None] > 0, errors - errors[0], errors)
         gram = jnp.matmul(rows, rows.T, precision="highest")

@@ -1,14 +1,20 @@
 """What a fit is asked: a recording, and the models that may explain it."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from hpcfit.estimation.losses import Perception
 from hpcfit.estimation.observer import Observer
 from hpcfit.estimation.scene import Scene
 from hpcfit.estimation.space import ParameterSpace
-from hpcfit.estimation.state import Choices, FitState
+from hpcfit.estimation.state import FitState
 from hpcfit.recordings.survey import Scales
 from hpcfit.solvers.simulation import FINE
+
+if TYPE_CHECKING:
+    from hpcfit.priors.diffusion import Prior
 
 
 @dataclass(eq=False)
@@ -16,7 +22,7 @@ class Problem:
     """Starts are searched on `patch`, a small and busy part of `whole`.
 
     `spaces` and `stencils` hold the candidates, the preferred one first. `guesses` has one entry
-    a member, with whichever starting values the user gave it.
+    a member, with whichever starting values were given to it.
     """
 
     whole: Scene
@@ -27,6 +33,9 @@ class Problem:
     guesses: Sequence[Mapping[str, float]]
     seed: int
     steps: int | None = None
+    prior: "Prior | None" = None
+    perception: Perception | None = None
+    perceptual: float = 0.0  # its weight
 
     @property
     def margin(self) -> float:
@@ -38,10 +47,21 @@ class Problem:
         """Of the time step in the final stages. Noise hides the solver's error."""
         return 1.8 if self.scales.noisy else FINE
 
-    def observer(self, choices: Choices, free: bool = False) -> Observer:
+    @property
+    def band(self) -> float:
+        """The length of an excited band, in cells."""
+        return self.scales.wavelength / min(self.whole.recording.spacing)
+
+    def observer(self, state: FitState, free: bool = False, rim: int | None = None) -> Observer:
         """Of the whole recording."""
-        model = self.spaces[choices.model].model
-        return Observer.create(self.whole, self.scales, model, choices.stencil, choices.rim, free)
+        choices, space = state.choices, self.spaces[state.choices.model]
+        rim = choices.rim if rim is None else rim
+        observer = Observer.create(self.whole, self.scales, space.model, choices.stencil, rim, free)
+        if "maps" not in state.fields:
+            return observer
+        maps = space.named_maps(state.fields["maps"][0])
+        simulation = dataclasses.replace(observer.simulation, maps=maps)
+        return dataclasses.replace(observer, simulation=simulation)
 
     def parameters(self, state: FitState) -> dict[str, float]:
         """The best member's."""

@@ -1,169 +1,213 @@
-"""Refinement by gradients: L-BFGS on the state and the parameters of a free run.
+"""Refinement by gradients: L-BFGS on the state, the parameters and their maps, window by window.
 
 Synchronisation puts the recording into the model, and with it any noise or model error, which
 bias the parameters. A free run has no such bias, but needs the start that synchronisation gives.
 """
 
+import collections
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hpcfit.estimation import lbfgs
 from hpcfit.estimation.descent import NUDGE
-from hpcfit.estimation.losses import horizon_errors
-from hpcfit.estimation.observer import VOLTAGE_LIMITS, Observer
+from hpcfit.estimation.objective import HISTORIES, VECTORS, descend, increments
 from hpcfit.estimation.probing import probe
 from hpcfit.estimation.problem import Problem
-from hpcfit.estimation.space import ParameterSpace
-from hpcfit.estimation.state import SKIPPED, FitState, Progress
+from hpcfit.estimation.replay import replay
+from hpcfit.estimation.state import LASTING, SKIPPED, FitState, Progress
+from hpcfit.estimation.windows import Window
 from hpcfit.solvers.simulation import common_steps
 
-UNBIASED = 1e-3  # below this synchronised loss, a free run has nothing to add
-GROWTH = (0.25, 0.55, 1.0)  # a long run from a poor start would only meet a local minimum
 PARAMETER_CURVATURE = 10.0  # about that of the state at a wave front
-VECTORS = ("point", "gradient", "move", "moves", "changes")
+MAP_HEADROOM = 1.5  # for a map to rise within a window, before the time step is chosen again
+
+Plan = Callable[[Problem, FitState], list[Window]]
 
 
 @dataclass(frozen=True)
 class Refine:
-    """Refines the best member. With `wanted` None, only where the synchronised fit is inexact."""
+    """Refines the best member over a plan's windows, which must not change as it goes."""
 
     problem: Problem
-    wanted: bool | None
-    iterations: int
+    plan: Plan
     name: str = "refine"
     cost: float = 0.5
 
     def advance(self, state: FitState) -> Progress:
-        members, work, scene = state.members, state.work, self.problem.whole
+        members, work = state.members, state.work
+        windows = self.plan(self.problem, state) if members.active.size else []
+        if not windows:
+            return SKIPPED
         if not work:
-            inexact = members.loss[members.best] > UNBIASED
-            if not members.active.size or not (inexact if self.wanted is None else self.wanted):
-                return SKIPPED
             work |= {"window": 0, "iteration": 0}
-        space, anchor = self.problem.spaces[state.choices.model], state.choices.anchor
-        observer = self.problem.observer(state.choices, free=True)
-        length = max(1, round(GROWTH[int(work["window"])] * (scene.recording.frames - 1 - anchor)))
+        window = windows[int(work["window"])]
         if not work["iteration"]:
-            self._begin_window(state, observer, length)
-
-        steps, copies = int(work["steps"]), np.zeros(scene.layout.groups, int)
-        count = scene.gradients_a_chunk(observer.simulation, len(copies), length * steps)
-        count = min(count, 20, self.iterations - int(work["iteration"]))
-        shared = (
-            observer,
-            scene.window(anchor, anchor + length + 1),
-            *np.array([anchor, count], np.int32),
-        )
-        names = ("start_logs", "whitening", "loss", *VECTORS)
-        fields, values = scene.layout.run(
-            _refine,
-            shared,
-            scene.layout.take(state.fields, copies),
-            {name: np.asarray(work[name], np.float32)[None][copies] for name in names},
-            space=space,
-            steps=steps,
-            smoothing=1.0 if self.problem.scales.noisy else 0.0,
-        )
-        state.fields |= scene.layout.select(fields, 0)
-        work |= {name: x[0] for name, x in scene.layout.to_host(values).items()}
-        work["iteration"] = work["iteration"] + count
+            self._begin(state, window)
+        found = descend_a_chunk(self.problem, state, window, None)
         if np.isfinite(work["loss"]):
-            members.logs[members.best], members.steps[members.best] = work["logs"], steps
-            state.choices.free_run_fitted, state.loss = True, float(work["mean_square"])
+            members.logs[members.best], members.steps[members.best] = work["logs"], work["steps"]
+            state.loss = float(work["mean_square"])
+            state.fields |= found
+            state.choices.free_run_fitted = not window.freedom.synchronised
 
-        if work["iteration"] >= self.iterations:
-            state.fields = {"state": state.fields["state"]}
+        if ended := work["iteration"] >= window.iterations:
+            state.fields = {name: x for name, x in state.fields.items() if name in LASTING}
+            if window.freedom.maps:
+                self._centre_maps(state)
             work |= {"window": work["window"] + 1, "iteration": 0}
-        done = int(work["window"])
-        partly = GROWTH[done] * work["iteration"] / self.iterations if done < len(GROWTH) else 0
-        return Progress(float((sum(GROWTH[:done]) + partly) / sum(GROWTH)))
-
-    def _begin_window(self, state: FitState, observer: Observer, length: int) -> None:
-        """Scales the parameters by their Gauss-Newton matrix, which L-BFGS would learn slowly."""
-        scene, space = self.problem.whole, self.problem.spaces[state.choices.model]
-        logs, copies = state.members.logs[state.members.best], np.zeros(scene.layout.groups, int)
-        params, count = space.params(logs), len(logs)
-        needed = observer.simulation.steps_for(params, self.problem.resolution)
-        steps = self.problem.steps or common_steps(needed)
-        nudged = logs + NUDGE * np.eye(count + 1, count, -1)
-        values = {
-            "params": np.array([space.vector(point) for point in nudged])[None][copies],
-            "steps": np.full((len(copies), count + 1), steps, np.int32),
-        }
-        start, anchor = state.fields["state"], state.choices.anchor
-        batch = scene.layout.take(start, copies)
-        probed = probe(scene, observer, values, batch, anchor, anchor + length + 1)[0]
-        gram = np.nan_to_num(probed.gram.sum(0), posinf=0, neginf=0)
-        curvatures, axes = np.linalg.eigh(gram[1:, 1:] / NUDGE**2)
-        floor = 1e-5 * curvatures.max(initial=0) + 0.01 * gram[0, 0] + 1e-12
-        state.work |= {
-            "steps": steps,
-            "start_logs": logs.copy(),
-            "whitening": axes * np.sqrt(PARAMETER_CURVATURE / (np.maximum(curvatures, 0) + floor)),
-            "loss": np.inf,
-        }
-        state.fields = {"state": start, "start": start}
-        for name in VECTORS:
-            rows = lbfgs.MEMORY if name in ("moves", "changes") else 1
-            state.work[name] = np.zeros(rows * count)
-            state.fields[name] = scene.layout.zeros(1, rows * start.shape[1])
-
-
-def _refine(
-    shared: Any,
-    fields: dict[str, Array],
-    values: dict[str, Array],
-    space: ParameterSpace,
-    steps: int,
-    smoothing: float,
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    observer, window, first, count = shared
-    tissue, start, start_logs = observer.simulation.tissue, fields["start"], values["start_logs"]
-    limits = [VOLTAGE_LIMITS, *(field.limits for field in space.model.fields[1:])]
-    # Near rest a hidden field can grow exponentially, so it moves in proportion to its distance.
-    params = space.params(start_logs)
-    scales = [1.0] + [
-        jnp.abs(y - field.rest) + 0.02 * jnp.abs(field.refractory(params) - field.rest)
-        for y, field in zip(start[1:], space.model.fields[1:], strict=True)
-    ]
-
-    def state_and_logs(point: lbfgs.Point) -> tuple[Array, Array]:
-        parts = zip(start, point[0], scales, limits, strict=True)
-        state = [
-            jnp.clip(y + unit * tissue.smooth(z, smoothing), *span) for y, z, unit, span in parts
-        ]
-        logs = start_logs + jnp.matmul(values["whitening"], point[1], precision="highest")
-        return jnp.stack(state), jnp.clip(logs, space.low, space.high)
-
-    def loss_share(point: lbfgs.Point) -> Array:
-        state, logs = state_and_logs(point)
-        return horizon_errors(observer, window, first, state, space.params(logs), steps)[0]
-
-    def loss_and_gradient(point: lbfgs.Point) -> tuple[Array, lbfgs.Point]:
-        share, (by_state, by_parameters) = jax.value_and_grad(loss_share)(point)
-        return tissue.across_parts(share), (by_state, tissue.across_parts(by_parameters))
-
-    def dot(a: lbfgs.Point, b: lbfgs.Point) -> Array:
-        return tissue.across_parts(jnp.sum(a[0] * b[0])) + jnp.sum(a[1] * b[1])
-
-    def unflatten(name: str) -> lbfgs.Point:
-        rows = (lbfgs.MEMORY,) if name in ("moves", "changes") else ()
-        return fields[name].reshape(*rows, *start.shape), values[name].reshape(
-            *rows, len(start_logs)
+        done = sum(w.length * w.iterations for w in windows[: int(work["window"])])
+        total = sum(w.length * w.iterations for w in windows)
+        fraction = (done + window.length * int(work["iteration"])) / total
+        return Progress(
+            fraction, milestone=bool(ended and window.length * window.iterations > 1500)
         )
 
-    optimiser = lbfgs.Optimiser(**{name: unflatten(name) for name in VECTORS}, loss=values["loss"])
-    optimiser = jax.lax.fori_loop(
-        0, count, lambda _, old: lbfgs.iterate(old, loss_and_gradient, dot), optimiser
+    def _begin(self, state: FitState, window: Window) -> None:
+        problem, layout, choices = self.problem, self.problem.whole.layout, state.choices
+        space = problem.spaces[choices.model]
+        if window.freedom.state and window.start > choices.anchor:
+            run = replay(
+                problem, state, choices.anchor, window.start + 1, state.fields["state"], True
+            )
+            state.fields["state"], choices.anchor = collections.deque(run, 1)[0].last, window.start
+        if window.freedom.maps and "maps" not in state.fields:
+            state.fields["maps"] = layout.zeros(1, len(space.mapped))
+        logs = state.members.logs[state.members.best]
+        steps = problem.steps or common_steps(self._steps_needed(state, window))
+        whitening = np.zeros((len(logs), len(logs)))
+        if math.isfinite(window.caution):
+            # L-BFGS would learn the parameters' Gauss-Newton matrix only slowly.
+            gram = gram_of(problem, state, window, logs + NUDGE * np.eye(len(logs)), steps).sum(0)
+            curvatures, axes = np.linalg.eigh(gram[1:, 1:] / NUDGE**2)
+            floor = 1e-5 * curvatures.max(initial=0) + window.caution * gram[0, 0] + 1e-12
+            stiffness = PARAMETER_CURVATURE * (5 if window.freedom.shifts else 1)
+            whitening = axes * np.sqrt(stiffness / (np.maximum(curvatures, 0) + floor))
+        begin_descent(problem, state, window, logs, whitening, steps)
+
+    def _steps_needed(self, state: FitState, window: Window) -> int:
+        problem, members = self.problem, state.members
+        space = problem.spaces[state.choices.model]
+        params = space.params(members.logs[members.best])
+        if "maps" in state.fields:
+            peaks = (
+                np.exp(problem.whole.layout.gather(state.fields["maps"])[0])
+                .reshape(len(space.mapped), -1)
+                .max(1)
+            )
+            for name, peak in zip(space.mapped, peaks, strict=True):
+                params[name] *= MAP_HEADROOM * float(peak)
+        simulation = problem.observer(state).simulation
+        return simulation.steps_for(params, window.resolution or problem.resolution)
+
+    def _centre_maps(self, state: FitState) -> None:
+        """A mapped parameter's own value is its median over the observed tissue."""
+        problem, members = self.problem, state.members
+        space, scene = problem.spaces[state.choices.model], problem.whole
+        maps = scene.layout.gather(state.fields["maps"])
+        seen = np.isfinite(scene.recording.read(slice(4))).any(0)
+        for values, name in zip(maps[0], space.mapped, strict=True):
+            if name in space.free and seen.any():
+                index, logs = space.free.index(name), members.logs[members.best]
+                moved = np.clip(
+                    logs[index] + np.median(values[seen]), space.low[index], space.high[index]
+                )
+                values -= moved - logs[index]
+                logs[index] = moved
+        state.fields["maps"] = scene.layout.scatter(maps)
+
+
+def gram_of(
+    problem: Problem,
+    state: FitState,
+    window: Window,
+    nearby: np.ndarray,
+    steps: int,
+    states: Array | None = None,
+) -> np.ndarray:
+    """For each block of frames, the products of the errors and their changes at `nearby` points.
+
+    The runs start from `states`, the best member's first, or else as the window's own does.
+    """
+    scene, members = problem.whole, state.members
+    space, copies = problem.spaces[state.choices.model], np.zeros(scene.layout.groups, int)
+    points = [members.logs[members.best], *nearby]
+    values = {
+        "params": np.array([space.vector(point) for point in points])[None][copies],
+        "unrest": np.full((len(copies), len(points)), members.unrest[members.best], np.float32),
+        "steps": np.full((len(copies), len(points)), steps, np.int32),
+    }
+    if states is None and window.freedom.state:
+        states = state.fields["state"]
+    batch = None if states is None else scene.layout.take(states, copies)
+    observer = problem.observer(state, free=not window.freedom.synchronised)
+    stop = window.start + window.length + 1
+    probed = probe(scene, observer, values, batch, window.start, stop, window.settling)[0]
+    return np.nan_to_num(probed.gram, posinf=0, neginf=0)
+
+
+def begin_descent(
+    problem: Problem,
+    state: FitState,
+    window: Window,
+    logs: np.ndarray,
+    whitening: np.ndarray,
+    steps: int,
+) -> None:
+    fields, space = state.fields, problem.spaces[state.choices.model]
+    state.work |= {
+        "steps": steps,
+        "start_logs": logs.copy(),
+        "whitening": whitening,
+        "loss": np.inf,
+    }
+    fields["start"] = fields["state"]
+    if window.freedom.maps:
+        fields["start_maps"] = fields["maps"]
+    rows = increments(fields["state"].shape[1], len(space.mapped), window.freedom)
+    for name in VECTORS:
+        kept = lbfgs.MEMORY if name in HISTORIES else 1
+        state.work[name] = np.zeros(kept * len(logs))
+        fields[name] = problem.whole.layout.zeros(1, kept * rows)
+
+
+def descend_a_chunk(
+    problem: Problem, state: FitState, window: Window, frames: Array | None
+) -> dict[str, Array]:
+    """Towards `frames`, or else the recording. Returns the first state and any maps, as found."""
+    scene, work, freedom = problem.whole, state.work, window.freedom
+    observer = problem.observer(state, free=not freedom.synchronised)
+    steps, copies = int(work["steps"]), np.zeros(scene.layout.groups, int)
+    count = scene.gradients_a_chunk(observer.simulation, len(copies), window.length * steps)
+    count = min(count, 20, window.iterations - int(work["iteration"]))
+    shared = (
+        observer,
+        scene.window(window.start, window.start + window.length + 1) if frames is None else frames,
+        *np.array([window.start, count, window.settling], np.int32),
+        np.float32(window.tie),
     )
-    state, logs = state_and_logs(optimiser.point)
-    points = tissue.total(jnp.sum(jnp.isfinite(window) & observer.scored, 0, float))
-    fields = {name: getattr(optimiser, name)[0].reshape(-1, *start.shape[1:]) for name in VECTORS}
-    values = {name: getattr(optimiser, name)[1].ravel() for name in VECTORS}
-    report = {"loss": optimiser.loss, "mean_square": optimiser.loss / points, "logs": logs}
-    return fields | {"state": state}, values | report
+    names = ("start_logs", "whitening", "loss", *VECTORS)
+    values: dict[str, Any] = {name: work[name] for name in names}
+    values["unrest"] = state.members.unrest[state.members.best]
+    needed = {
+        name: x for name, x in state.fields.items() if name in ("start", "start_maps", *VECTORS)
+    }
+    fields, values = scene.layout.run(
+        descend,
+        shared,
+        scene.layout.take(needed, copies),
+        {name: np.asarray(x, np.float32)[None][copies] for name, x in values.items()},
+        space=problem.spaces[state.choices.model],
+        steps=steps,
+        freedom=freedom,
+        perception=problem.perception if freedom.perceptual else None,
+    )
+    fields = scene.layout.select(fields, 0)
+    state.fields |= {name: fields.pop(name) for name in VECTORS}
+    work |= {name: x[0] for name, x in scene.layout.to_host(values).items()}
+    work["iteration"] = work["iteration"] + count
+    return fields

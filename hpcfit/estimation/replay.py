@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from hpcfit.estimation.problem import Problem
-from hpcfit.estimation.refine import UNBIASED
 from hpcfit.estimation.state import SKIPPED, FitState, Progress
 
-FREE_CYCLES = 3
+UNBIASED = 1e-3  # below this synchronised loss, a free run has nothing to add
 QUIET = 0.02  # the excited fraction of a tissue with no wave in it
 
 
@@ -27,12 +26,19 @@ class Stretch(NamedTuple):
     start: int
     stop: int
     frames: tuple[Array, ...]  # one (1, time, *space) a field
+    recorded: Array  # the voltage as the instrument would see it, where it did observe
     last: Array  # the state after the last correction
     sums: np.ndarray
 
 
 def replay(
-    problem: Problem, state: FitState, start: int, stop: int, begin: Array | None, free: bool
+    problem: Problem,
+    state: FitState,
+    start: int,
+    stop: int,
+    begin: Array | None,
+    free: bool,
+    rim: int | None = None,
 ) -> Iterator[Stretch]:
     """From the state `begin`, or else from the observation at `start`."""
     scene, members, best = problem.whole, state.members, state.members.best
@@ -42,13 +48,15 @@ def replay(
         "unrest": members.unrest[[best]][copies].astype(np.float32),
         "steps": members.steps[[best]][copies],
     }
-    observer = problem.observer(state.choices, free)
+    observer = problem.observer(state, free, rim)
     for first, last in scene.windows(start, stop):
         shared = observer, scene.window(first, last), np.int32(first)
         batch = None if begin is None else scene.layout.take(begin, copies)
         fields, sums = scene.layout.run(_replay_window, shared, batch, values)
-        frames, begin = scene.layout.select(fields, 0)
-        yield Stretch(first, last, frames, begin, scene.layout.to_host(sums)[0].astype(float))
+        frames, recorded, begin = scene.layout.select(fields, 0)
+        yield Stretch(
+            first, last, frames, recorded, begin, scene.layout.to_host(sums)[0].astype(float)
+        )
 
 
 def _replay_window(shared: Any, state: Array | None, values: dict[str, Array]) -> tuple[Any, Array]:
@@ -56,11 +64,12 @@ def _replay_window(shared: Any, state: Array | None, values: dict[str, Array]) -
     simulation = observer.simulation
     params = dict(zip(simulation.model.parameter_names, values["params"], strict=True))
     if state is None:
-        state = observer.first_state(window[0], params, values["unrest"])
+        state = observer.first_state(window[0], params, values["unrest"], values["steps"])
+    local = simulation.resolved(params)
 
     def next_frame(state: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         observed = window[index + 1]
-        predicted = simulation.advance(state, params, first + index, values["steps"])
+        predicted = simulation.advance(state, local, first + index, values["steps"])
         state, error = observer.correct(predicted, params, observed, first + index + 1)
         scored = jnp.isfinite(observed) & observer.scored
         v = jnp.where(scored, observed, 0)
@@ -70,7 +79,8 @@ def _replay_window(shared: Any, state: Array | None, values: dict[str, Array]) -
     last, outputs = jax.lax.scan(next_frame, state, jnp.arange(len(window) - 1))
     frames, sums = outputs
     frames = jnp.concatenate([state[None], frames])
-    return (tuple(jnp.moveaxis(frames, 1, 0)), last), simulation.tissue.across_parts(sums)
+    recorded = jax.vmap(observer.seen, (0, None))(frames[:, 0], params) + 0 * window
+    return (tuple(jnp.moveaxis(frames, 1, 0)), recorded, last), simulation.tissue.across_parts(sums)
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,7 @@ class Anchor:
     """
 
     problem: Problem
+    cycles: float = 3
     name: str = "recover the state"
     cost: float = 0.1
 
@@ -89,21 +100,33 @@ class Anchor:
         problem, members = self.problem, state.members
         if not members.active.size:
             return SKIPPED
-        recording = problem.whole.recording
-        stretches = replay(problem, state, 0, recording.frames, None, free=False)
+        scene = problem.whole
+        if scene.driven:
+            anchor = 0
+        elif scene.depth:
+            anchor = round(min(0.4 * problem.scales.cycle / scene.recording.dt, scene.fitted / 8))
+        else:
+            anchor = self._late_frame(state)
+        state.choices.anchor = state.kept["first_anchor"] = min(anchor, scene.fitted - 2)
+        state.choices.free_run_fitted = scene.driven
+        for stretch in replay(problem, state, 0, state.choices.anchor + 1, None, free=False):
+            state.fields["state"] = stretch.last
+        return Progress(1.0)
+
+    def _late_frame(self, state: FitState) -> int:
+        problem, members = self.problem, state.members
+        dt, frames = problem.whole.recording.dt, problem.whole.fitted
+        stretches = replay(problem, state, 0, frames, None, free=False)
         sums = np.concatenate([stretch.sums for stretch in stretches])
         seen = np.flatnonzero(sums[:, 0])
         active = sums[seen, 4] > QUIET * sums[seen, 0]
-        end = int(seen[active][-1]) + 1 if active.any() else recording.frames - 1
-        anchor = max(0, end - round(FREE_CYCLES * problem.scales.cycle / recording.dt))
-        if members.loss[members.best] <= UNBIASED:
+        end = int(seen[active][-1]) + 1 if active.any() else frames - 1
+        anchor = max(0, end - round(self.cycles * problem.scales.cycle / dt))
+        if members.loss[members.best] <= UNBIASED or "maps" in state.fields:
             anchor = max(anchor, end // 2)
-        if not problem.observer(state.choices).simulation.stimuli:
+        simulation = problem.observer(state, free=True).simulation
+        if not simulation.stimuli and not simulation.drive:
             onsets = seen[1:][active[1:] & ~active[:-1]] + 1
-            room = problem.scales.duration / recording.dt / 2
+            room = problem.scales.duration / dt / 2
             anchor = int(max([anchor, *onsets[onsets < end - room]]))
-
-        state.choices.anchor = anchor = min(anchor, recording.frames - 2)
-        for stretch in replay(problem, state, 0, anchor + 1, None, free=False):
-            state.fields["state"] = stretch.last
-        return Progress(1.0)
+        return anchor

@@ -1,5 +1,6 @@
 """A recording laid out on devices, and how much work they take at a time."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -26,12 +27,22 @@ def gradient_arrays(frames: int, fields: int = 2) -> int:
     return (min(frames, KEPT) + tape_and_stages) * fields + min(frames, KEPT)
 
 
+@dataclass(frozen=True)
+class Instrument:
+    """It blurs over `blur` cells, and errors beyond `outliers`, if set, count less than squared."""
+
+    blur: float = 0.0
+    outliers: float = 0.0
+
+
 @dataclass(eq=False)
 class Scene:
     """A recording, or a patch of one, with the means to simulate it.
 
     `edge_distance` counts cells from the border of the view. `room` is how many field-sized
-    arrays one device can hold, and `on_cpu` what kind it is.
+    arrays one device can hold, and `on_cpu` what kind it is. Only the first `fitted` frames
+    may be fitted. `depth` is how many cells the inside of a wall lies from what is observed.
+    `driven` and `blend` are the observer's.
     """
 
     recording: Recording
@@ -41,11 +52,19 @@ class Scene:
     widest_rim: int
     room: int
     on_cpu: bool
+    fitted: int
+    instrument: Instrument = field(default_factory=Instrument)
+    depth: float = 0.0
+    driven: bool = False
+    blend: tuple[Array, Array] | None = None
     _window: tuple[int, int, Array] | None = field(default=None, init=False)
 
     @property
     def block_cells(self) -> int:
         return math.prod(self.layout.padded_shape) // math.prod(self.layout.splits)
+
+    def as_driven(self) -> "Scene":
+        return dataclasses.replace(self, driven=True)
 
     def window(self, start: int, stop: int) -> Array:
         """These frames on the devices, each process reading its own part."""
@@ -57,7 +76,7 @@ class Scene:
 
     def windows(self, start: int = 0, stop: int | None = None) -> list[tuple[int, int]]:
         """Spans that fit in memory. Each begins with the last frame of the one before."""
-        stop = self.recording.frames if stop is None else stop
+        stop = self.fitted if stop is None else stop
         length = max(4, min(WINDOW_VALUES // self.block_cells, self.room // 16))
         firsts = range(start, max(start + 1, stop - 1), length)
         return [(first, min(first + length + 1, stop)) for first in firsts]

@@ -1,8 +1,8 @@
 """The settings of the paper's method: horizons, learning rates, losses and first states."""
 
-from typing import Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from hpcfit.settings import Count, NonNegative, Positive, Table, Whole
 
@@ -30,6 +30,10 @@ PRESETS = {
         *(Horizons(length=length, epochs=2000, stride=0) for length in (20, 25, 30, 35)),
         Horizons(length=40, epochs=2000, count=51),
     ],
+    "paper-culture": [
+        *(Horizons(length=length, epochs=600, stride=0) for length in (10, 20, 30, 40)),
+        Horizons(length=50, epochs=1200, count=10),
+    ],
 }
 
 
@@ -47,13 +51,14 @@ class LossWeights(Table):
 
 
 class AdamSettings(Table):
-    preset: Literal["paper-2d", "paper-3d"] | None = None
+    preset: Literal["paper-2d", "paper-3d", "paper-culture"] | None = None
     horizons: tuple[Horizons, ...] = ()
+    passes: Annotated[Count, Field(le=100)] = 1
     rate: Positive = 1e-3
     final_rate: Positive = 1e-5
     decay: Literal["constant", "linear", "exponential"] = "constant"
     decay_over: Literal["horizon", "schedule"] = "horizon"
-    voltage_start: Literal["observed", "interpolated"] = "observed"
+    voltage_start: Literal["observed", "interpolated", "perlin"] = "observed"
     hidden_start: Literal["scaled", "added", "zero", "one", "noise"] = "scaled"
     start_noise: NonNegative = 0.1
     loss: LossWeights = LossWeights()
@@ -62,7 +67,7 @@ class AdamSettings(Table):
     def _one_schedule(self) -> Self:
         if self.preset and self.horizons:
             raise ValueError("give either preset or horizons, not both")
-        if sum(block.count for block in self.horizons) > MAX_HORIZONS:
+        if self.passes * sum(block.count for block in self.horizons) > MAX_HORIZONS:
             raise ValueError(f"a schedule may have at most {MAX_HORIZONS:,} horizons")
         return self
 
@@ -72,4 +77,4 @@ class AdamSettings(Table):
             for _ in range(block.count):
                 horizons.append(Horizon(start, block.length, block.epochs))
                 start += block.stride
-        return horizons
+        return horizons * self.passes

@@ -23,13 +23,15 @@ def cautious_rim(problem: Problem, scene: Scene) -> int:
 class Search:
     """Starts every member of one model, and descends unless `starts_only`.
 
-    A model other than the first replaces the chosen one only if it fits clearly better.
+    A model other than the first replaces the chosen one only if it fits clearly better: on the
+    held-back frames, where there are any.
     """
 
     problem: Problem
     model: str
     drop: bool
     starts_only: bool = False
+    scene: Scene | None = None  # if not the patch
 
     @property
     def name(self) -> str:
@@ -41,9 +43,10 @@ class Search:
 
     def advance(self, state: FitState) -> Progress:
         problem, work = self.problem, state.work
-        rim = cautious_rim(problem, problem.patch)
+        scene = self.scene or problem.patch
+        rim = cautious_rim(problem, scene)
         space = problem.spaces[self.model]
-        descent = Descent(problem, problem.patch, space, state.choices.stencil, rim, fine=False)
+        descent = Descent(problem, scene, space, state.choices.stencil, rim, fine=False)
         on_trial = self.model != state.choices.model
         if not work:
             if on_trial and state.members.loss.min() < CONVINCING:
@@ -71,10 +74,24 @@ class Search:
         group_minima(members)
         if self.drop:
             keep_leaders(members, most=3, worst_ratio=problem.margin**3)
-        if on_trial and problem.margin * members.loss.min() < state.members.loss.min():
-            state.members, state.choices.model = members, self.model
+        if on_trial:
+            old = self._score(state, state.choices.model, state.members)
+            if problem.margin * self._score(state, self.model, members) < old:
+                state.members, state.choices.model = members, self.model
         state.rival = None
         return Progress(1.0)
+
+    def _score(self, state: FitState, model: str, members: Members) -> float:
+        problem, scene, best = self.problem, self.problem.whole, members.best
+        score = float(members.loss.min())
+        if scene.fitted < scene.recording.frames and not scene.depth and np.isfinite(score):
+            rim, space = cautious_rim(problem, scene), problem.spaces[model]
+            descent = Descent(problem, scene, space, state.choices.stencil, rim, fine=False)
+            score = descent.held_back_loss(
+                members.points[best], descent.steps_for(members.logs[best])
+            )
+        state.kept[f"score of {model}"] = score
+        return score
 
     def _start(self, descent: Descent, members: Members, first: int) -> int:
         """Starts one batch of members, and returns the index of the next."""
@@ -113,3 +130,24 @@ class Search:
         stopped = running & (settled | (hoped > to_beat))
         members.status[stopped] = Status.DROPPED
         running[stopped] = False
+
+
+@dataclass(frozen=True)
+class SetAnisotropy:
+    """Starts D_ani after a search on a cable, whose D is that across the fibres, or else a mean."""
+
+    problem: Problem
+    ratio: float
+    keeps_across: bool
+    name: str = "start the anisotropy"
+    cost: float = 0.001
+
+    def advance(self, state: FitState) -> Progress:
+        space = self.problem.spaces[state.choices.model]
+        for logs in state.members.logs:
+            if "D" in space.free and not self.keeps_across:
+                logs[space.free.index("D")] -= np.log(self.ratio) / 2
+            along = space.params(logs)["D"] * max(self.ratio - 1, 0.3)
+            logs[space.free.index("D_ani")] = np.log(max(along, 1e-30))
+            np.clip(logs, space.low, space.high, out=logs)
+        return Progress(1.0)

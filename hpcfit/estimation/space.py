@@ -1,5 +1,9 @@
-"""Which parameters are fitted, and between what bounds. Fits move their logarithms."""
+"""Which parameters are fitted, and between what bounds. Fits move their logarithms.
 
+A parameter with a unit is moved in that unit, but its coordinate is called a logarithm too.
+"""
+
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,6 +28,8 @@ class ParameterSpace:
     fixed: tuple[tuple[str, float], ...]
     bounds: tuple[Range, ...]
     starts: tuple[Range, ...]
+    mapped: tuple[str, ...] = ()  # those that vary in space, smoothly over `map_width` cells
+    map_width: float = 0.0
 
     @classmethod
     def create(
@@ -49,7 +55,9 @@ class ParameterSpace:
                         f"the guess {parameter.name} = {value} is outside model.bounds, "
                         f"{low} to {high}"
                     )
-                low, high = min(low, value / 2), max(high, value * 2)
+                unit = parameter.unit
+                room = (value - unit, value + unit) if unit else (value / 2, value * 2)
+                low, high = min(low, room[0]), max(high, room[1])
             return low, high
 
         named = {name for guess in guesses for name in guess} | set(bounds)
@@ -68,24 +76,43 @@ class ParameterSpace:
             starts=tuple(bounds.get(p.name) or in_units(p, p.starts) for p in fitted),
         )
 
+    @functools.cached_property
+    def units(self) -> tuple[float | None, ...]:
+        return tuple(p.unit for name in self.free for p in self.model.parameters if p.name == name)
+
+    def logs(self, values: Any) -> np.ndarray:
+        pairs = zip(values, self.units, strict=True)
+        return np.array([x / unit if unit else math.log(x) for x, unit in pairs])
+
     @property
     def low(self) -> np.ndarray:
-        return np.log([low for low, _ in self.bounds])
+        return self.logs(low for low, _ in self.bounds)
 
     @property
     def high(self) -> np.ndarray:
-        return np.log([high for _, high in self.bounds])
+        return self.logs(high for _, high in self.bounds)
 
     def params(self, logs: Any) -> dict[str, Any]:
         """Every parameter, from the free ones' logarithms: on the host, or under a trace."""
         exp = jnp.exp if isinstance(logs, Array) else math.exp
-        free = {name: exp(logs[index]) for index, name in enumerate(self.free)}
+        free = {
+            name: unit * logs[index] if unit else exp(logs[index])
+            for index, (name, unit) in enumerate(zip(self.free, self.units, strict=True))
+        }
         return self.model.complete(free | dict(self.fixed))
 
     def reported(self, logs: np.ndarray) -> dict[str, float]:
-        """The free and the fixed parameters, without those that only follow another."""
-        own = {*self.free, *dict(self.fixed)}
+        """The free and the fixed parameters, but for auxiliary ones and those that follow."""
+        own = {*self.free, *dict(self.fixed)} - {
+            p.name for p in self.model.parameters if p.auxiliary
+        }
         return {name: float(value) for name, value in self.params(logs).items() if name in own}
+
+    def named_maps(self, maps: Any) -> dict[str, Any]:
+        """A parameter that follows a mapped one follows its map too."""
+        named, own = dict(zip(self.mapped, maps, strict=True)), {*self.free, *dict(self.fixed)}
+        tied = (p for p in self.model.parameters if p.name not in own and p.tied_to in named)
+        return named | {p.name: named[str(p.tied_to)] for p in tied}
 
     def vector(self, logs: np.ndarray) -> np.ndarray:
         return np.array(list(self.params(logs).values()), np.float32)
@@ -107,13 +134,13 @@ class ParameterSpace:
         from scipy.stats import qmc  # slow to import
 
         if set(self.free) <= set(given):
-            return np.clip(np.log([[given[name] for name in self.free]]), self.low, self.high)
+            return np.clip(self.logs(given[name] for name in self.free)[None], self.low, self.high)
         sequence = qmc.Sobol(len(self.free), rng=seed)
         if member:
             sequence.fast_forward(member * count)
-        low, high = np.log(self.starts).T
+        low, high = (self.logs(ends) for ends in zip(*self.starts, strict=True))
         logs = low + (high - low) * sequence.random(count)
         for index, name in enumerate(self.free):
             if name in given:
-                logs[:, index] = math.log(given[name])
+                logs[:, index] = self.logs(given.get(n, 1) for n in self.free)[index]
         return np.clip(logs, self.low, self.high)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+LASTING = ("state", "maps")
+
 
 class Status(enum.IntEnum):
     ACTIVE = 0
@@ -83,6 +85,7 @@ class FitState:
     """`work` and `fields` are the current stage's own, on the host and on the devices.
 
     `fields["state"]`, where present, is the best member's state at `choices.anchor`, and lasts.
+    So does `fields["maps"]`, the logarithm of each mapped parameter's local factor. `kept` holds host arrays that outlast their stage.
     Each row of `history` is the stage, the best loss, and then that member's parameters.
     """
 
@@ -93,6 +96,7 @@ class FitState:
     rival: Members | None = None  # a model on trial against the chosen one
     work: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, Array] = field(default_factory=dict)
+    kept: dict[str, Any] = field(default_factory=dict)
     history: list[tuple[str, float, dict[str, float]]] = field(default_factory=list)
 
 

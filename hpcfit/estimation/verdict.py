@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from hpcfit.estimation.error_bars import ErrorBars
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.state import FitState, Status
 
 LEAST_EXPLAINED = 0.5
-WELL_EXPLAINED = 0.95
+NEGLIGIBLE = 0.01  # an RMS error in v
+PATTERNED = 6.0  # times the scatter that independent errors would give the parameters
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,17 @@ class Verdict:
     mean_square: float
     failure: str | None
     warnings: list[str]
+    error_bars: ErrorBars | None = None
+    doubtful: bool = False
+
+    @property
+    def grade(self) -> str:
+        return "failed" if self.failure else "approximate" if self.doubtful else "good"
 
 
-def judge(problem: Problem, state: FitState, free_run_sums: np.ndarray) -> Verdict:
+def judge(
+    problem: Problem, state: FitState, free_run_sums: np.ndarray, forecast: dict[str, Any]
+) -> Verdict:
     members, choices = state.members, state.choices
     count, total, squares, error, _ = free_run_sums.sum(0)
     if not count:
@@ -36,13 +47,26 @@ def judge(problem: Problem, state: FitState, free_run_sums: np.ndarray) -> Verdi
             f"the fitted model explains only {max(explained, 0):.0%} of the movie when it runs "
             "freely; check the polarity and --frames, or try more --members or another --model"
         )
-    elif explained < WELL_EXPLAINED:
+    space, logs = problem.spaces[choices.model], members.logs[members.best]
+    residual, noise = math.sqrt(error / count), problem.scales.noise
+    is_patterned = residual > NEGLIGIBLE and state.kept.get("scatter", 0) > PATTERNED
+    if not failure and (is_patterned or residual > 1.25 * noise + 3 * NEGLIGIBLE):
         warnings.append(
-            f"the free run explains {explained:.0%} of the movie; with noise or an imperfect "
-            "model, the parameters describe it only approximately"
+            f"the free run explains {explained:.0%} of the movie, and what it leaves is more than "
+            "noise: the model is wrong for this tissue, so its parameters are only effective "
+            "values and their standard errors are too small"
         )
-    if bounded := problem.spaces[choices.model].on_bounds(members.logs[members.best]):
+    if not failure and forecast["held_back"] and forecast["rms"] > 1.1 * forecast["baseline_rms"]:
+        warnings.append(
+            "repeating the last cycle forecasts the held-back frames better than the model"
+        )
+    bars = (
+        ErrorBars.of(space, logs, state.kept["covariance"]) if "covariance" in state.kept else None
+    )
+    warnings += bars.warnings() if bars else []
+    if bounded := [name for name in space.on_bounds(logs) if name in space.reported(logs)]:
         warnings.append(f"on a bound, and so not determined by the data: {', '.join(bounded)}")
+    doubtful = bool(warnings)
     if choices.rim:
         warnings.append(
             f"a rim of {choices.rim} cells follows the recording and is not scored, as the edge "
@@ -50,7 +74,7 @@ def judge(problem: Problem, state: FitState, free_run_sums: np.ndarray) -> Verdi
         )
     if members_agree(state) is False:
         warnings.append("no second member reached the best minimum; more --members would check it")
-    return Verdict(explained, float(error / count), failure, warnings)
+    return Verdict(explained, float(error / count), failure, warnings, bars, doubtful)
 
 
 def members_agree(state: FitState) -> bool | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcfit.errors import InputError, suggestion
@@ -16,7 +16,8 @@ class Parameter:
     """A positive constant of a model.
 
     `bounds` and `starts` count time in action potential durations and length in wavelengths,
-    so that they hold whatever units a recording uses.
+    so that they hold whatever units a recording uses. Fits move its logarithm; one with a `unit`
+    may have either sign, and is moved in that unit. An `auxiliary` one describes the recording.
     """
 
     name: str
@@ -26,6 +27,8 @@ class Parameter:
     time_power: int = 0
     length_power: int = 0
     tied_to: str | None = None
+    unit: float | None = None
+    auxiliary: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Model:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
+
+    def extended(self, *parameters: Parameter) -> "Model":
+        """With parameters that the tissue, its drive or the camera reads."""
+        return replace(self, parameters=(*self.parameters, *parameters))
 
     def check_names(self, names: Sequence[str], where: str) -> None:
         for name in names:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfit.recordings.recording import VALUES_A_READ, Recording, Region
-from hpcfit.recordings.survey import PATCH_FRAMES
+from hpcfit.recordings.survey import NOISY, PATCH_FRAMES, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
 
@@ -20,18 +20,31 @@ class Conditioning:
     sign: int
     knots: int
     typical_amplitude: float
+    by_pixel: bool = True
+    keeps_dead: bool = False
 
     def describe(self) -> str:
         drift = f"drift removed ({self.knots} knots)" if self.knots > 1 else "constant baseline"
-        return f"spikes point {'up' if self.sign > 0 else 'down'}, {drift}, each pixel scaled"
+        scaled = "each pixel scaled" if self.by_pixel else "one scale for all pixels"
+        return f"spikes point {'up' if self.sign > 0 else 'down'}, {drift}, {scaled}"
 
 
-def looks_scaled(patch: Recording) -> bool:
-    """Whether the values are a model's voltage already, perhaps with noise."""
+def looks_scaled(patch: Recording, strict: bool = False) -> bool:
+    """Whether the values are a model's voltage already, perhaps with noise.
+
+    If `strict`, a noisy movie's active pixels must also rest at 0, and none may be stuck.
+    """
     v = patch.read(slice(PATCH_FRAMES))
-    peaks = np.fmax.reduce(v)[np.isfinite(v).any(0)]
+    traces = v[:, np.isfinite(v).any(0)]
+    peaks = np.fmax.reduce(traces)
     low, top = np.nanquantile(v, [0.02, 0.98])
-    return bool(-0.35 < low < 0.15 and top < 1.4 and peaks.max() > 0.5)
+    if not (-0.35 < low < 0.15 and top < 1.4 and peaks.max() > 0.5):
+        return False
+    spans = peaks - np.fmin.reduce(traces)
+    if not strict or not spans.max() > 0 or noise_level(v) < NOISY / 2:
+        return True
+    active = traces[:, spans > 0.5 * spans.max()]
+    return bool(np.median(_quantile(active, 0.05)) < 0.1 and spans.all())
 
 
 def decide(patch: Recording, polarity: str = "auto", drift: bool = True) -> Conditioning:
@@ -62,11 +75,19 @@ def apply(recording: Recording, conditioning: Conditioning) -> Recording:
         knots, amplitude = levels(tuple((part.start, part.stop) for part in region))
         times = np.arange(frames.start, frames.stop)
         baseline = _interpolate(knots, times, recording.frames)
-        alive = amplitude > DEAD_PIXEL * conditioning.typical_amplitude
+        alive = amplitude > DEAD_PIXEL * conditioning.typical_amplitude * (
+            not conditioning.keeps_dead
+        )
+        scale = amplitude if conditioning.by_pixel else conditioning.typical_amplitude
         signal = conditioning.sign * recording.read(frames, region) - baseline
-        return signal / np.where(alive, amplitude, np.nan)
+        return signal / np.where(alive, scale, np.nan)
 
     return dataclasses.replace(recording, source=source)
+
+
+def without_baseline(traces: np.ndarray, knots: int) -> np.ndarray:
+    levels = _baseline_and_amplitude(_smooth(traces), knots)[0]
+    return traces - _interpolate(levels, np.arange(len(traces)), len(traces))
 
 
 def _strips(region: Region, frames: int) -> list[Region]:

@@ -13,6 +13,7 @@ SAMPLED_VALUES = 2**23
 PATCH_POINTS = 64**2
 PATCH_FRAMES = 1000
 NOISY = 0.02
+SPARSE_GAP = 1.2
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,19 @@ class Scales:
     speed: float
     noise: float
     gap: float  # the typical distance between observed points, in cells
+    rise: float = 0.0  # how long an upstroke takes
 
     @property
     def noisy(self) -> bool:
         return self.noise > NOISY
+
+    @property
+    def sparse(self) -> bool:
+        return self.gap > SPARSE_GAP
+
+    @property
+    def rise_length(self) -> float:
+        return self.speed * self.rise
 
     def reach(self, recording: Recording) -> int:
         """How many cells deep the world outside the view can disturb a one-frame prediction."""
@@ -44,6 +54,7 @@ class Activity:
 
     change: np.ndarray
     seen: np.ndarray
+    divisible: bool = True
 
     @classmethod
     def of(cls, recording: Recording) -> "Activity":
@@ -61,7 +72,7 @@ class Activity:
             raise InputError(
                 f"{recording.name}: the movie is constant in time, so it holds no wave"
             )
-        return cls(change, seen)
+        return cls(change, seen, not recording.cloud)
 
     def busiest_patch(self, least_side: int = 48) -> Region:
         """The most active region with about PATCH_POINTS observed points."""
@@ -69,7 +80,7 @@ class Activity:
         side = PATCH_POINTS * math.prod(shape[-2:]) / self.seen.sum()
         side = max(least_side, round(math.sqrt(side) if len(shape) > 1 else side))
         region = [slice(0, size) for size in shape]
-        for axis in range(len(shape))[-2:]:  # a wall keeps its whole depth
+        for axis in range(len(shape) * self.divisible)[-2:]:  # a wall keeps its whole depth
             if shape[axis] <= 1.3 * side:
                 continue
             others = tuple(a for a in range(len(shape)) if a != axis)
@@ -93,16 +104,64 @@ def measure_scales(patch: Recording) -> Scales:
     """From a conditioned recording. With no whole wave to measure, the frame and cell stand in."""
     v = patch.read(slice(PATCH_FRAMES))
     seen = np.isfinite(v).any(0)
-    excited, upstrokes = _activations(v)
+    excited, upstrokes = activations(v)
     crossings = np.count_nonzero(excited[1:] != excited[:-1])
     frames = 2 * excited.sum() / crossings if crossings else len(v)
-    slowness = _slowness(upstrokes, patch.spacing, frames / 2)
+    slowness = 0.0 if patch.cloud else _slowness(upstrokes, patch.spacing, frames / 2)
+    if patch.cloud or not slowness or _is_scattered(seen):
+        slowness = _scattered_slowness(upstrokes, patch, seen, frames / 2)
     speed = 1 / slowness if slowness else min(patch.spacing, default=1.0)
     inside = seen.size if patch.mask is None else patch.mask.sum()
     gap = float(inside / seen.sum()) ** (1 / max(1, len(patch.shape)))
     beats = max(1.0, float(crossings / 2 / seen.sum()))
     cycle = len(v) * patch.dt / beats
-    return Scales(float(frames * patch.dt), cycle, speed / patch.dt, noise_level(v), gap)
+    steps = np.diff(v, axis=0)[excited[1:] & ~excited[:-1]]
+    rise = (
+        patch.dt / max(float(np.nanmedian(steps)), 1 / frames)
+        if np.isfinite(steps).any()
+        else patch.dt
+    )
+    return Scales(float(frames * patch.dt), cycle, speed / patch.dt, noise_level(v), gap, rise)
+
+
+def depth_of(recording: Recording, seen: np.ndarray) -> float:
+    """How many cells deep a wall's unobserved inside lies; 0 if observations reach throughout."""
+    if recording.cloud and len(recording.cloud.axes) == 3:
+        from scipy.spatial import KDTree
+
+        cloud = recording.cloud
+        distances = KDTree(cloud.position[seen]).query(cloud.position)[0]
+        return float(np.quantile(distances, 0.8) / cloud.spacing)
+    if len(recording.shape) < 3:
+        return 0.0
+    planes = [np.flatnonzero(np.moveaxis(seen, axis, 0).any((1, 2))) for axis in range(3)]
+    pairs = zip(planes, seen.shape, strict=True)
+    depths = [
+        np.abs(np.arange(n)[:, None] - found).min(1).max() for found, n in pairs if len(found) <= 2
+    ]
+    return float(max(depths, default=0))
+
+
+def _is_scattered(seen: np.ndarray) -> bool:
+    """Whether so few points share a row that a gradient cannot be taken along the axes."""
+    return seen.ndim == 2 and seen.mean() < 0.2 and seen[seen.any(1)][:, seen.any(0)].mean() < 0.3
+
+
+def _scattered_slowness(
+    upstrokes: np.ndarray, patch: Recording, seen: np.ndarray, longest: float
+) -> float:
+    """From pairs of nearby points, whose direction is at any angle to the wave's."""
+    from scipy.spatial import KDTree
+
+    if seen.sum() < 2:
+        return 0.0
+    places = np.stack(np.broadcast_arrays(*patch.positions(patch.everywhere)), -1)[seen]
+    count = min(len(places), 24 if patch.cloud else 4)
+    distance, other = (x[:, -1] for x in KDTree(places).query(places, count))
+    times = upstrokes[:, seen]
+    delays = np.abs(times - times[:, other])[1:]
+    slopes = (delays / distance)[(times[1:] != times[:-1]) & (delays < longest)]
+    return float(np.quantile(slopes, 0.75)) if slopes.size else 0.0
 
 
 def noise_level(v: np.ndarray) -> float:
@@ -117,10 +176,12 @@ def noise_level(v: np.ndarray) -> float:
     return min(levels, default=0.0)
 
 
-def _activations(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def activations(
+    v: np.ndarray, rise: float = 0.6, fall: float = 0.35
+) -> tuple[np.ndarray, np.ndarray]:
     """Where the tissue is excited, and the frame of each cell's latest upstroke so far."""
     peak = np.quantile(np.fmax.reduce(v)[np.isfinite(v).any(0)], 0.9)
-    rise, fall = 0.6 * peak, 0.35 * peak  # the gap between them ignores noise
+    rise, fall = rise * peak, fall * peak  # the gap between them ignores noise
     excited, upstrokes = np.zeros(v.shape, bool), np.full(v.shape, np.nan, np.float32)
     excited[0] = v[0] > rise
     for t in range(1, len(v)):

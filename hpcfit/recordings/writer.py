@@ -3,11 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 
 from hpcfit.atomic import replacing
+from hpcfit.errors import InputError
+from hpcfit.recordings.particle_files import write_cloud
 from hpcfit.recordings.recording import FieldOfView
 
 FORMAT_VERSION = 1
@@ -20,20 +23,42 @@ def new_recording(
     """An open file with coordinates and empty (time, *space) variables, for the caller to fill."""
     with _named_failures(path), replacing(path) as partial, netCDF4.Dataset(partial, "w") as file:
         file.format_version = FORMAT_VERSION
-        for name, values in {"time": times, **view.coordinates}.items():
-            file.createDimension(name, len(values))
-            coordinate = file.createVariable(name, "f8", name)
-            coordinate[:] = values
-            if unit := view.units.get("time" if name == "time" else "length"):
-                coordinate.units = unit
-        space = tuple(view.coordinates)
+        _add_coordinate(file, "time", times, view.units.get("time"))
+        space = add_view(file, view)
         for name in fields:
             file.createVariable(name, "f4", ("time", *space), fill_value=False)
-        if view.mask is not None:
-            mask = file.createVariable("mask", "u1", space)
-            mask.long_name = "1 where there is tissue"
-            mask[:] = view.mask
         yield file
+
+
+def check_output(out: Path) -> None:
+    if out.is_dir() or out.suffix.lower() not in (".nc", ".nc4"):
+        raise InputError(f"{out}: --out should name a .nc file")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{out}: cannot write here: {error.strerror}") from None
+
+
+def add_view(file: Any, view: FieldOfView) -> tuple[str, ...]:
+    """Describes the tissue in a file or a group, and returns its dimensions."""
+    if view.cloud:
+        write_cloud(file, view.cloud)
+        return ("point",)
+    for name, values in view.coordinates.items():
+        _add_coordinate(file, name, values, view.units.get("length"))
+    if view.mask is not None:
+        mask = file.createVariable("mask", "u1", tuple(view.coordinates))
+        mask.long_name = "1 where there is tissue"
+        mask[:] = view.mask
+    return tuple(view.coordinates)
+
+
+def _add_coordinate(file: Any, name: str, values: np.ndarray, unit: str | None) -> None:
+    file.createDimension(name, len(values))
+    coordinate = file.createVariable(name, "f8", name)
+    coordinate[:] = values
+    if unit:
+        coordinate.units = unit
 
 
 @contextlib.contextmanager

@@ -27,6 +27,7 @@ def fit(
     members: int | None = None,
     devices: int | None = None,
     seed: int | None = None,
+    time_axis: int | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Result:
     """Fits a recording or a job file into the directory `out`; the same call again resumes.
@@ -34,11 +35,13 @@ def fit(
     The options are those of `hpcfit fit`. `settings` holds any job key, as {"table.key": value}.
     Raises InputError for unusable input, and FitError when the fit is no result.
     """
-    from hpcfit.runs.fitting import Fit
+    from hpcfit.runs.starting import start
 
     flags = {"dx": dx, "dt": dt, "var": var, "frames": frames, "model": model, "seed": seed}
-    overrides = as_overrides(guess, fix, free, settings, members=members, devices=devices, **flags)
-    return Fit.prepare(load_job(Path(source), overrides)).run(Path(out))
+    overrides = as_overrides(
+        guess, fix, free, settings, members=members, devices=devices, time_axis=time_axis, **flags
+    )
+    return start(load_job(Path(source), overrides), Path(out))
 
 
 def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None = None) -> Path:
@@ -51,7 +54,7 @@ def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None
 
 def forecast(run: PathLike, out: PathLike, *, frames: int, every: int = 1) -> Path:
     """Runs a finished fit's model on past its last frame, and returns the recording `out`."""
-    from hpcfit.runs.simulating import run_forecast
+    from hpcfit.runs.forecasting import run_forecast
 
     run_forecast(Path(run), frames, every, Path(out))
     return Path(out)

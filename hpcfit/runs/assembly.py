@@ -1,36 +1,29 @@
-"""From a job and its inputs to a problem on devices, and the stages that solve it."""
-
-import functools
-
-import jax
-import numpy as np
+"""From a job and its inputs to a problem on devices."""
 
 from hpcfit.errors import InputError
 from hpcfit.estimation import lbfgs
-from hpcfit.estimation.adam import Adam
-from hpcfit.estimation.polish import ChooseStencil, Polish
+from hpcfit.estimation.losses import Perception
 from hpcfit.estimation.probing import ARRAYS_A_PROBE
 from hpcfit.estimation.problem import Problem
-from hpcfit.estimation.refine import Refine
-from hpcfit.estimation.replay import Anchor
-from hpcfit.estimation.scene import Scene, gradient_arrays
-from hpcfit.estimation.search import Search
-from hpcfit.estimation.state import Choices, FitState, Members, Stage
-from hpcfit.recordings.recording import Recording, Region
+from hpcfit.estimation.scene import gradient_arrays
+from hpcfit.estimation.state import Choices, FitState, Members
+from hpcfit.priors.scaling import network_shape
+from hpcfit.priors.weight_files import load_network
 from hpcfit.runs.devices import memory_per_device
 from hpcfit.runs.inputs import Inputs
 from hpcfit.runs.job import DeviceSettings, Job
 from hpcfit.runs.mesh_plan import Demand, MeshPlan, plan_mesh
 from hpcfit.runs.processes import from_leader
-from hpcfit.runs.tissues import build_simulation
-from hpcfit.tissue.layout import Layout
+from hpcfit.runs.scenes import build_scene
+
+TABLE_ARRAYS = 200  # a particle's neighbours and their weights
 
 
 def plan_meshes(job: Job, inputs: Inputs, devices: int) -> tuple[MeshPlan, MeshPlan]:
     """For the whole recording, and for the patch on which every member searches."""
-    asked = job.devices.memory_gb
+    asked, recording = job.devices.memory_gb, inputs.recording
     memory = asked * 1e9 if asked else from_leader(memory_per_device)
-    members, frames = len(inputs.guesses), inputs.recording.frames
+    members, tables = len(inputs.guesses), TABLE_ARRAYS * bool(recording.cloud)
     fields = max(len(space.model.fields) for space in inputs.spaces.values())
     probing = ARRAYS_A_PROBE * max(len(space.free) + 3 for space in inputs.spaces.values())
     if job.fit.method == "adam":
@@ -39,86 +32,52 @@ def plan_meshes(job: Job, inputs: Inputs, devices: int) -> tuple[MeshPlan, MeshP
         arrays = gradient_arrays(horizon, fields) + horizon + 6 * fields * members
         side_by_side = members
     else:
-        horizon = min(frames, round(4 * inputs.scales.cycle / inputs.recording.dt))
-        refining = gradient_arrays(horizon, fields) + horizon + 6 * fields * lbfgs.MEMORY
+        horizon = min(recording.frames, round(4 * inputs.observed.scales.cycle / recording.dt))
+        refining = gradient_arrays(horizon, fields) + horizon + 6 * (fields + 1) * lbfgs.MEMORY
         arrays = probing if job.fit.refine is False else max(probing, refining)
         side_by_side = 1 if job.ensemble.drop else members
-    whole = Demand(inputs.recording.shape, side_by_side, arrays)
-    patch, uncut = Demand(inputs.patch.shape, members, probing), DeviceSettings(groups=devices)
-    return (
-        plan_mesh(whole, job.devices, devices, memory, job.tissue.ring),
-        plan_mesh(
-            patch,
-            uncut if members >= devices else DeviceSettings(),
-            devices,
-            memory,
-            job.tissue.ring,
-        ),
-    )
+    settings, uncut = job.devices, DeviceSettings(groups=devices)
+    splittable = inputs.is_splittable and not (job.learned.prior or job.learned.perceptual)
+    if not splittable:
+        if max(settings.split or (1,)) > 1 or settings.groups not in (None, devices):
+            raise InputError(
+                "devices.split: a grid with fibres, fields, margins, off-grid points or a learned "
+                "part cannot be split; its members still share out the devices"
+            )
+        settings = uncut
+    whole = Demand(recording.shape, side_by_side, arrays + tables)
+    plan = plan_mesh(whole, settings, devices, memory, job.tissue.ring)
+    if inputs.patch is recording:
+        return plan, plan
+    patch = Demand(inputs.patch.shape, members, probing)
+    settings = uncut if members >= devices or not splittable else DeviceSettings()
+    return plan, plan_mesh(patch, settings, devices, memory, job.tissue.ring)
 
 
 def build_problem(job: Job, inputs: Inputs, plans: tuple[MeshPlan, MeshPlan]) -> Problem:
-    is_sheet, stencil = len(inputs.recording.shape) == 2, job.tissue.stencil
-    stencils = (stencil,) if stencil != "auto" else (9, 5) if is_sheet else (9,)
-    whole = _scene(job, inputs.recording, plans[0], job.tissue.ring)
+    recording, stencil, learned = inputs.recording, job.tissue.stencil, job.learned
+    undecided = recording.is_sheet and not (inputs.observed.is_camera and job.chooses)
+    stencils = (stencil,) if stencil != "auto" else (9, 5) if undecided else (9,)
+    whole = patch = build_scene(job, inputs, recording, plans[0], job.tissue.ring)
     if job.fit.rim and job.fit.rim > 2 * whole.widest_rim - 1:
         raise InputError(f"fit.rim: {job.fit.rim} cells leave nothing of the view to score")
-    same_view = inputs.patch.shape == inputs.recording.shape
-    patch = _scene(job, inputs.patch, plans[1], job.tissue.ring and same_view)
-    return Problem(
-        whole,
-        patch,
-        inputs.scales,
-        inputs.spaces,
-        stencils,
-        inputs.guesses,
-        job.seed,
-        job.solver.steps,
+    if inputs.patch is not recording:
+        is_ring = job.tissue.ring and inputs.patch.shape == recording.shape
+        patch = build_scene(job, inputs, inputs.patch, plans[1], is_ring)
+    scales = inputs.observed.scales
+    problem = Problem(
+        whole, patch, scales, inputs.spaces, stencils, inputs.guesses, job.seed, job.solver.steps
     )
+    if learned.prior:
+        problem.prior = load_network("prior", learned.prior_weights)
+    if learned.perceptual:
+        encoder = load_network("encoder", learned.encoder_weights)
+        problem.perception = Perception(encoder, network_shape(recording.shape, problem.band))
+        problem.perceptual = learned.perceptual
+    return problem
 
 
 def first_state(problem: Problem) -> FitState:
     model, space = next(iter(problem.spaces.items()))
     members = Members.create(len(problem.guesses), len(space.free))
     return FitState(Choices(model, problem.stencils[0]), members)
-
-
-def build_stages(job: Job, problem: Problem) -> list[Stage]:
-    drop, fit = job.ensemble.drop, job.fit
-    if fit.method == "adam":
-        start = Search(problem, next(iter(problem.spaces)), drop, starts_only=True)
-        return [start, Adam(problem, job.adam, drop, fit.rim or 0)]
-    return [
-        *(Search(problem, model, drop) for model in problem.spaces),
-        ChooseStencil(problem),
-        Polish(problem, fit.rim, drop),
-        Anchor(problem),
-        Refine(problem, None if fit.refine == "auto" else fit.refine, fit.refine_iterations),
-    ]
-
-
-def _scene(job: Job, recording: Recording, plan: MeshPlan, ring: bool) -> Scene:
-    layout = Layout.create(recording.shape, plan.groups, plan.splits, plan.halo)
-    # A wall's faces are true surfaces, and a ring has no edge.
-    open_axes = [] if ring else list(range(len(recording.shape)))[-2:]
-
-    def edge_distance(region: Region) -> np.ndarray:
-        indices = np.ix_(*(np.arange(part.start, part.stop) for part in region))
-        distance = np.full([index.size for index in indices], 2**30, np.int32)
-        for axis in open_axes:
-            index = indices[axis].astype(np.int32)
-            distance = np.minimum(distance, np.minimum(index, recording.shape[axis] - 1 - index))
-        return distance
-
-    simulate = functools.partial(
-        build_simulation, job, recording, layout, ring, recording.start, recording.dt
-    )
-    return Scene(
-        recording,
-        layout,
-        functools.cache(simulate),
-        layout.place(edge_distance),
-        widest_rim=min((recording.shape[axis] // 4 for axis in open_axes), default=0),
-        room=plan.room,
-        on_cpu=jax.default_backend() == "cpu",
-    )

@@ -135,7 +135,7 @@ def _pack(state: FitState) -> np.ndarray:
     """The host's part as one array of bytes: Orbax spends milliseconds on each that it saves."""
     notes = {"choices": dataclasses.asdict(state.choices)}
     notes |= {name: getattr(state, name) for name in ("stage", "loss", "history")}
-    groups = {"members": vars(state.members), "work": state.work}
+    groups = {"members": vars(state.members), "work": state.work, "kept": state.kept}
     groups |= {"rival": vars(state.rival)} if state.rival else {}
     arrays = {f"{group}.{name}": x for group, named in groups.items() for name, x in named.items()}
     buffer = io.BytesIO()
@@ -144,7 +144,7 @@ def _pack(state: FitState) -> np.ndarray:
 
 
 def _unpack(host: np.ndarray, fields: dict[str, jax.Array]) -> FitState:
-    groups: dict[str, dict[str, Any]] = {"members": {}, "work": {}, "rival": {}}
+    groups: dict[str, dict[str, Any]] = {"members": {}, "work": {}, "kept": {}, "rival": {}}
     with np.load(io.BytesIO(host.tobytes()), allow_pickle=False) as arrays:
         notes = json.loads(arrays["notes"].tobytes())
         for key in arrays.keys() - {"notes"}:
@@ -155,6 +155,7 @@ def _unpack(host: np.ndarray, fields: dict[str, jax.Array]) -> FitState:
         members=Members(**groups["members"]),
         rival=Members(**groups["rival"]) if groups["rival"] else None,
         work=groups["work"],
+        kept=groups["kept"],
         fields=fields,
         **notes,
     )

@@ -35,6 +35,14 @@ class RunDirectory:
         return self.path / "fit.png"
 
     @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def weights(self) -> Path:
+        return self.path / "weights.npz"
+
+    @property
     def log(self) -> Path:
         return self.path / "fit.log"
 
@@ -91,7 +99,8 @@ class RunDirectory:
     @contextlib.contextmanager
     def owned(self) -> Iterator[None]:
         """Creates the folder and holds it. The system lets go when the process dies."""
-        ours = (self.job, self.result, self.picture, self.checkpoints, self.path / "summary.json")
+        results = self.result, self.picture, self.report, self.weights
+        ours = (self.job, *results, self.checkpoints, self.path / "summary.json")
         if (taken := [path.name for path in ours if path.exists()]) and not self.exists():
             raise InputError(
                 f"{self.path}: it holds a {taken[0]} but is no run; choose another --out"

@@ -8,6 +8,7 @@ KEYS = {
     "dt": "recording.dt",
     "var": "recording.var",
     "frames": "recording.frames",
+    "time_axis": "recording.time_axis",
     "model": "model.name",
     "members": "ensemble.members",
     "devices": "devices.count",

@@ -7,25 +7,26 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from hpcfit.estimation.schedule import AdamSettings
+from hpcfit.priors.settings import TrainSettings
+from hpcfit.recordings.camera_settings import CameraSettings
 from hpcfit.settings import Count, NonNegative, Number, Positive, Table, Whole
 
 FORMAT_VERSION = 1
+DEFAULTS = 2
 MAX_MEMBERS = 100_000
 MAX_SIMULATED_CELLS = 2**28
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+Choice = bool | Literal["auto"]
 
 
-class RecordingSettings(Table):
+class RecordingSettings(CameraSettings):
     path: str | None = None
     var: str | None = None
     dx: Positive | None = None
     dt: Positive | None = None
     frames: str = ":"
     time_axis: Annotated[int, Field(ge=-4, le=3)] | None = None
-    condition: bool | Literal["auto"] = "auto"
-    polarity: Literal["auto", "up", "down"] = "auto"
-    drift: bool = True
 
     @field_validator("frames")
     @classmethod
@@ -41,15 +42,20 @@ class RecordingSettings(Table):
 
 class ModelSettings(Table):
     name: str = "auto"
-    guess: dict[str, Positive] = {}
-    fix: dict[str, NonNegative] = {}
+    guess: dict[str, Number] = {}
+    fix: dict[str, Number] = {}
     free: Names = ()
-    bounds: dict[str, tuple[Positive, Positive]] = {}
+    bounds: dict[str, tuple[Number, Number]] = {}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         for name in self.fix.keys() & {*self.free, *self.guess}:
             raise ValueError(f"{name} is fixed, so it cannot also be freed or guessed")
+        lows = {name: low for name, (low, _) in self.bounds.items()}
+        for table, values in (("guess", self.guess), ("bounds", lows), ("fix", self.fix)):
+            for name in values.keys() - {"fibre_angle"}:
+                if values[name] < 0 or (values[name] == 0 and table != "fix"):
+                    raise ValueError(f"{table}.{name} should be greater than 0")
         for name, (low, high) in self.bounds.items():
             if low >= high:
                 raise ValueError(f"the bounds of {name} should be [low, high]")
@@ -60,10 +66,30 @@ class TissueSettings(Table):
     stencil: Literal["auto", 5, 9] = "auto"
     ring: bool = False
     mask: str | None = None
+    particles: str | None = None
+    extent: tuple[tuple[Number, Number], ...] | None = None
+    anisotropic: Choice = "auto"
+    fields: Literal["auto"] | Names = Field(default="auto", union_mode="left_to_right")
+    field_width: Positive | None = None
+    refine: Annotated[Count, Field(le=8)] | None = None
+    enlarge: Choice = "auto"
+
+
+class SourceSettings(Table):
+    pacing: Choice = "auto"
+    foci: Literal["auto"] | Annotated[Whole, Field(le=8)] = "auto"
+
+
+class LearnedSettings(Table):
+    prior: bool = False
+    reproject: Whole = 0
+    perceptual: NonNegative = 0.0
+    prior_weights: str | None = None
+    encoder_weights: str | None = None
 
 
 class StimulusSettings(Table):
-    """A ball, a box or, with neither, the whole tissue. Positions are in the order z, y, x."""
+    """A ball, a box or, with neither, the whole tissue. Positions are z, y, x; on particles, x, y, z."""
 
     amplitude: Number
     duration: Positive
@@ -87,14 +113,16 @@ class StimulusSettings(Table):
 
 class SimulateSettings(Table):
     shape: Annotated[tuple[Annotated[Count, Field(ge=2)], ...], Field(max_length=3)] = (128, 128)
-    dx: Positive
+    model: str | None = None
+    dx: Positive | None = None
     dt: Positive
     frames: Annotated[Count, Field(le=10**7)]
-    parameters: dict[str, NonNegative] = {}
+    parameters: dict[str, Number] = {}
+    stimulus: tuple[StimulusSettings, ...] = ()
     start: Literal["rest", "focal", "pulse", "spiral", "multi-spiral", "scroll"] = "spiral"
     rotors: Annotated[Count, Field(le=1000)] = 4
     spin_up: NonNegative = 0.0
-    observe: Literal["all", "electrodes", "surfaces"] = "all"
+    observe: Literal["all", "electrodes", "surfaces", "epicardium"] = "all"
     electrode_spacing: Count = 4
     noise: NonNegative = 0.0
     hidden: bool = False
@@ -103,13 +131,16 @@ class SimulateSettings(Table):
     def _is_possible(self) -> Self:
         if math.prod(self.shape) > MAX_SIMULATED_CELLS:
             raise ValueError(f"shape is past the limit of {MAX_SIMULATED_CELLS:,} cells")
+        for name, value in self.parameters.items():
+            if value < 0 and name != "fibre_angle":
+                raise ValueError(f"parameters.{name} should not be negative")
         if self.observe == "surfaces" and len(self.shape) != 3:
             raise ValueError("only a 3D tissue has surfaces to observe")
         return self
 
 
 class SolverSettings(Table):
-    name: Literal["auto", "fused", "rk4", "tsit5"] = "auto"
+    name: Literal["auto", "fused", "rk4", "tsit5", "strang"] = "auto"
     steps: Annotated[Count, Field(le=100_000)] | None = None
     tolerance: Positive = 1e-4
 
@@ -117,8 +148,13 @@ class SolverSettings(Table):
 class FitSettings(Table):
     method: Literal["synchronise", "adam"] = "synchronise"
     rim: Whole | None = None
-    refine: bool | Literal["auto"] = "auto"
+    refine: Choice = "auto"
     refine_iterations: Count = 60
+    loss: Literal["auto", "squares", "huber"] = "auto"
+    hold_back: Whole | None = None
+    ladder: bool = False
+    start_from: str | None = None
+    standard_errors: Choice = "auto"
 
 
 class EnsembleSettings(Table):
@@ -150,19 +186,28 @@ class StudySettings(Table):
 
 class Job(Table):
     format_version: Annotated[int, Field(ge=1, le=FORMAT_VERSION)] = FORMAT_VERSION
+    defaults: Annotated[Count, Field(le=DEFAULTS)] | None = None
     seed: Whole = 0
     recording: RecordingSettings = RecordingSettings()
     model: ModelSettings = ModelSettings()
     tissue: TissueSettings = TissueSettings()
     stimulus: tuple[StimulusSettings, ...] = ()
+    sources: SourceSettings = SourceSettings()
     simulate: SimulateSettings | None = None
     solver: SolverSettings = SolverSettings()
     fit: FitSettings = FitSettings()
     adam: AdamSettings = AdamSettings()
+    learned: LearnedSettings = LearnedSettings()
     ensemble: EnsembleSettings = EnsembleSettings()
     devices: DeviceSettings = DeviceSettings()
     checkpoint: CheckpointSettings = CheckpointSettings()
     study: StudySettings | None = None
+    train: TrainSettings | None = None
+
+    @property
+    def chooses(self) -> bool:
+        """Whether "auto" may choose what the first set of defaults did not have."""
+        return self.defaults != 1
 
     def for_fitting(self) -> Self:
         """Without the simulation's table, so that no fit can see the truth."""
@@ -181,7 +226,15 @@ class Job(Table):
         return data
 
 
-PATH_KEYS = ("recording.path", "tissue.mask", "ensemble.starts")
+PATH_KEYS = (
+    "recording.path",
+    "tissue.mask",
+    "tissue.particles",
+    "ensemble.starts",
+    "fit.start_from",
+    "learned.prior_weights",
+    "learned.encoder_weights",
+)
 """Files that a job names. A run compares their content, so they may move."""
 
 RESOURCE_TABLES = ("devices", "checkpoint")

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from hpcfit.errors import InputError, suggestion
 from hpcfit.runs.job import PATH_KEYS, RESOURCE_TABLES, Job
-from hpcfit.runs.text_files import read_toml
+from hpcfit.text_files import read_toml
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -85,7 +85,9 @@ def validated(schema: type[Settings], data: Mapping[str, Any], where: str) -> Se
 
 
 def _is_label(problem: Any) -> bool:
-    return len(problem["loc"]) > 1 and str(problem["loc"][-1]).startswith(("bool", "literal["))
+    return len(problem["loc"]) > 1 and str(problem["loc"][-1]).startswith(
+        ("bool", "literal[", "function-", "constrained-")
+    )
 
 
 def _keys(schema: type[BaseModel]) -> Iterator[tuple[str, ...]]:
@@ -130,5 +132,5 @@ def changed_settings(old: Job, new: Job) -> list[str]:
     return [
         f"{key}: {before.get(key, 'unset')} -> {after.get(key, 'unset')}".replace("None", "unset")
         for key in before | after
-        if key not in PATH_KEYS and before.get(key) != after.get(key)
+        if key not in (*PATH_KEYS, "defaults") and before.get(key) != after.get(key)
     ]

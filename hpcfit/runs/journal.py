@@ -13,6 +13,7 @@ from hpcfit.runs.update import Update
 
 SUMMARY_EVERY = 2.0  # seconds
 LINE_EVERY = 10.0
+MOST_RECORDS = 1000
 Saved = TypeVar("Saved")
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class Journal:
             "failure": None,
             "restarts": restarts,
         }
+        self._records = run.read("history").get("records", []) if run else []
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -76,6 +78,9 @@ class Journal:
     def report(self, update: Update) -> None:
         self._show(update)
         now = time.monotonic()
+        if len(self._records) >= MOST_RECORDS:
+            del self._records[1::2]
+        self._records.append((update.stage, update.loss, update.parameters))
         self._summary |= {"stage": update.stage, "progress": update.fraction, "loss": update.loss}
         self._summary["seconds_left"] = update.seconds_left
         if update.stage_ended or now - self._logged >= LINE_EVERY:
@@ -114,6 +119,7 @@ class Journal:
         self._written = time.monotonic()
         if self._run:
             timing = {"seconds": self._written - self._began, "updated": time.time()}
+            self._run.write("history", {"records": self._records})
             self._run.write("summary", self._summary | timing)
 
     def _write_if_possible(self) -> None:

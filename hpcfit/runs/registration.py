@@ -1,6 +1,9 @@
 """Ties a run directory to one job and its input files, for good."""
 
+import functools
+import hashlib
 import importlib.metadata
+import json
 import platform
 from datetime import UTC, datetime
 from pathlib import Path
@@ -8,9 +11,11 @@ from typing import Any
 
 from hpcfit.atomic import write_text
 from hpcfit.errors import InputError
+from hpcfit.recordings.readers import open_array
 from hpcfit.runs.directory import RunDirectory, file_hash
-from hpcfit.runs.job import PATH_KEYS, Job
+from hpcfit.runs.job import DEFAULTS, PATH_KEYS, Job
 from hpcfit.runs.job_files import changed_settings, flatten, load_job, to_toml
+from hpcfit.runs.result import load
 
 PACKAGES = ("hpcfit", "jax", "jaxlib", "diffrax", "equinox", "optax", "orbax-checkpoint", "numpy")
 
@@ -21,7 +26,34 @@ def input_files(job: Job) -> dict[str, Path]:
 
 
 def input_hashes(job: Job) -> dict[str, str]:
-    return {key: file_hash(path) for key, path in input_files(job).items()}
+    return {key: _content_hash(key, path) for key, path in input_files(job).items()}
+
+
+def _content_hash(key: str, path: Path) -> str:
+    if key == "fit.start_from":
+        return hashlib.sha256(json.dumps(load(path).parameters).encode()).hexdigest()
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
+    if path.is_dir() or path.suffix.lower() in (".gsh", ".rsh"):
+        parts = "".join(file_hash(file) for file in open_array(path).files)
+        return hashlib.sha256(parts.encode()).hexdigest()
+    status = path.stat()
+    return _file_hash(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@functools.lru_cache(maxsize=256)
+def _file_hash(path: Path, *_: int) -> str:
+    return file_hash(path)
+
+
+def as_started(run: RunDirectory, job: Job) -> Job:
+    """A run keeps the defaults of the release that began it, as its checkpoints depend on them."""
+    if not (run.exists() and run.job.exists()):
+        return job
+    started = load_job(run.job, {}).defaults or 1
+    if job.defaults not in (None, started):
+        raise InputError(f"{run.path}: this run was started with defaults = {started}")
+    return job.model_copy(update={"defaults": started})
 
 
 def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
@@ -45,7 +77,7 @@ def register(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
     """Call with the directory owned, after `check_unchanged`. Unusable input has no hashes yet."""
     provenance = run.read("provenance") or {"seed": job.seed, "input_hashes": {}, "attempts": []}
     run.write("provenance", provenance | ({"input_hashes": hashes} if hashes else {}))
-    write_text(run.job, to_toml(job))
+    write_text(run.job, to_toml(job.model_copy(update={"defaults": job.defaults or DEFAULTS})))
 
 
 def record_attempt(run: RunDirectory, details: dict[str, Any]) -> int:

@@ -1,4 +1,4 @@
-"""Free runs written to a file: a job's simulation, or a fitted model's forecast."""
+"""Writes the recording that a job describes."""
 
 import math
 from collections.abc import Iterator
@@ -11,20 +11,19 @@ from jax import Array
 
 from hpcfit.errors import FitError, InputError
 from hpcfit.models import get_model
+from hpcfit.models.fibres import with_fibres
 from hpcfit.models.model import Params
-from hpcfit.recordings.readers import open_recording
+from hpcfit.recordings.particle_files import read_cloud
 from hpcfit.recordings.recording import VALUES_A_READ, FieldOfView
-from hpcfit.recordings.writer import new_recording
+from hpcfit.recordings.writer import check_output, new_recording
 from hpcfit.runs.devices import start_devices
-from hpcfit.runs.directory import RunDirectory
 from hpcfit.runs.inputs import AUTO_MODELS
 from hpcfit.runs.job import Job, SimulateSettings
-from hpcfit.runs.job_files import load_job
-from hpcfit.runs.result import load
-from hpcfit.runs.tissues import build_simulation, with_tissue
+from hpcfit.runs.tissues import build_simulation, check_stimuli, with_mask
 from hpcfit.solvers.simulation import Simulation
+from hpcfit.tissue.cloud import Face
 from hpcfit.tissue.layout import Layout
-from hpcfit.tissue.patterns import starting_pattern
+from hpcfit.tissue.patterns import pattern_at, starting_pattern
 
 MAX_FRAMES = 10**7
 MAX_STEPS = 100_000
@@ -35,13 +34,21 @@ def run_simulation(job: Job, out: Path, source: str) -> None:
     settings = job.simulate
     if settings is None:
         raise InputError(f"{source}: it has no [simulate] table; see 'hpcfit example spiral'")
-    _check_output(out)
+    check_output(out)
+    view, stencil = (
+        with_mask(_view(job, settings, source), job),
+        5 if job.tissue.stencil == 5 else 9,
+    )
+    job = job.model_copy(update={"stimulus": job.stimulus + settings.stimulus})
+    check_stimuli(job.stimulus, view)
+    seen = _observed_cells(settings, view)
     start_devices(None)
-    model = get_model(AUTO_MODELS[0] if job.model.name == "auto" else job.model.name)
+    name = settings.model or job.model.name
+    model = get_model(AUTO_MODELS[0] if name == "auto" else name)
+    if view.cloud or (view.is_sheet and "D_ani" in settings.parameters):
+        model = with_fibres(model, angle=view.is_sheet)
     model.check_names(list(settings.parameters), f"{source}: simulate.parameters")
-    params, axes = model.complete(settings.parameters), len(settings.shape)
-    view = FieldOfView(shape=settings.shape, spacing=(settings.dx,) * axes, origin=(0.0,) * axes)
-    view, stencil = with_tissue(view, job), 5 if job.tissue.stencil == 5 else 9
+    params = model.complete(settings.parameters)
     lead_in = math.ceil(settings.spin_up / settings.dt)
     if lead_in > MAX_FRAMES:
         raise InputError(f"{source}: simulate.spin_up is past the limit of {MAX_FRAMES:,} frames")
@@ -59,65 +66,42 @@ def run_simulation(job: Job, out: Path, source: str) -> None:
         )
 
     rng = np.random.default_rng(job.seed)
-    excited, refractory = starting_pattern(settings.start, view.shape, rng, settings.rotors)
+    if view.cloud:
+        # A filament along x crosses both free walls and the septum of the built-in ventricles.
+        position = view.cloud.position[:, view.cloud.axes]
+        fractions = list(((position - position.min(0)) / np.ptp(position, axis=0)).T)
+        excited, refractory = pattern_at(settings.start, fractions, rng, settings.rotors)
+    else:
+        excited, refractory = starting_pattern(settings.start, view.shape, rng, settings.rotors)
     state = simulation.state_from(jnp.float32(0.95 * excited), jnp.float32(refractory), params)
     names = [field.name for field in model.fields][: None if settings.hidden else 1]
     frames = lead_in + np.arange(settings.frames)
-    seen = _observed_cells(settings)
     with new_recording(out, view, settings.dt * np.arange(settings.frames), names) as file:
         file.model = model.name
-        for rows, states in _free_run(simulation, state, params, steps, frames):
+        for rows, states in free_run(simulation, state, params, steps, frames):
             noise = (
                 settings.noise * rng.standard_normal(states[:, 0].shape) if settings.noise else 0
             )
             states[:, 0] = np.where(seen, states[:, 0] + noise, np.nan)
             for index, name in enumerate(names):
-                file[name][rows] = view.blank_outside(states[:, index])
+                file[name][rows] = view.as_stored(states[:, index])
 
 
-def run_forecast(directory: Path, frames: int, every: int, out: Path) -> None:
-    if not 1 <= every <= frames <= MAX_FRAMES:
-        raise InputError(
-            f"forecast: need 1 <= --every <= --frames <= {MAX_FRAMES:,} (got {every} and {frames})"
-        )
-    result, run = load(directory), RunDirectory(directory)
-    _check_output(out)
-    if out.resolve() == run.result.resolve():
-        raise InputError(f"{out}: that is the fit's own result; choose another --out")
-    start_devices(None)
-    job, model, fitted = (
-        load_job(run.job, {}),
-        get_model(result.model),
-        open_recording(run.result, "v"),
-    )
-    if job.recording.path and out.resolve() == Path(job.recording.path).resolve():
-        raise InputError(f"{out}: that is the fitted recording; choose another --out")
-    names = [field.name for field in model.fields]
-    state = np.nan_to_num(np.stack([result.read(f"{name}_last") for name in names]))
-    last = fitted.start + (fitted.frames - 1) * fitted.dt
-    layout, stencil = Layout.create(fitted.shape), result.summary["stencil"]
-    simulation = build_simulation(
-        job, fitted, layout, job.tissue.ring, last, fitted.dt, model, stencil
-    )
-    params, steps = model.complete(result.parameters), result.summary["steps_per_frame"]
-    ahead = np.arange(every, frames + 1, every)
-    with new_recording(out, fitted, last + fitted.dt * ahead, names) as file:
-        file.model = model.name
-        for rows, states in _free_run(simulation, jnp.asarray(state), params, steps, ahead):
-            for index, name in enumerate(names):
-                file[name][rows] = fitted.blank_outside(states[:, index])
+def _view(job: Job, settings: SimulateSettings, source: str) -> FieldOfView:
+    if job.tissue.particles:
+        return FieldOfView.of_cloud(read_cloud(Path(job.tissue.particles)))
+    if settings.dx is None:
+        raise InputError(f"{source}: simulate.dx: this key is needed")
+    axes = len(settings.shape)
+    return FieldOfView(shape=settings.shape, spacing=(settings.dx,) * axes, origin=(0.0,) * axes)
 
 
-def _check_output(out: Path) -> None:
-    if out.is_dir() or out.suffix.lower() not in (".nc", ".nc4"):
-        raise InputError(f"{out}: --out should name a .nc file")
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out}: cannot write here: {error.strerror}") from None
-
-
-def _observed_cells(settings: SimulateSettings) -> np.ndarray:
+def _observed_cells(settings: SimulateSettings, view: FieldOfView) -> np.ndarray:
+    choices = ("all", "epicardium") if view.cloud else ("all", "electrodes", "surfaces")
+    if settings.observe not in choices:
+        raise InputError(f"simulate.observe: on this tissue, choose from {', '.join(choices)}")
+    if view.cloud:
+        return (view.cloud.face == Face.EPICARDIUM) | (settings.observe == "all")
     seen, gap = np.full(settings.shape, settings.observe == "all"), settings.electrode_spacing
     if settings.observe == "electrodes":
         seen[(slice(gap // 2, None, gap),) * len(settings.shape)] = True
@@ -126,7 +110,7 @@ def _observed_cells(settings: SimulateSettings) -> np.ndarray:
     return seen
 
 
-def _free_run(
+def free_run(
     simulation: Simulation, state: Array, params: Params, steps: int, frames: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """The states at `frames`, a few at a time, given the one at frame 0."""
@@ -146,6 +130,8 @@ def _free_run(
 def _advance_through(
     simulation: Simulation, state: Array, params: Params, steps: Array, edges: Array
 ) -> tuple[Array, Array]:
+    params = simulation.resolved(params)
+
     def next_output(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         state = jax.lax.fori_loop(
             *span, lambda t, y: simulation.advance(y, params, t, steps), state

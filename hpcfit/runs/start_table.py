@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hpcfit.errors import InputError, suggestion
 from hpcfit.runs.job import MAX_MEMBERS
-from hpcfit.runs.text_files import read_text
+from hpcfit.text_files import read_text
 
 LABELS = ("", "member", "name", "label", "note", "notes", "comment", "comments", "remarks")
 

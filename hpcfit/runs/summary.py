@@ -4,18 +4,46 @@ from typing import Any
 
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.state import FitState, Status
-from hpcfit.estimation.verdict import Verdict, members_agree
+from hpcfit.estimation.verdict import members_agree
+from hpcfit.models.model import Model
+from hpcfit.runs.findings import Findings
+from hpcfit.runs.inputs import Inputs
 
 ALL_DIVERGED = "every member diverged; check --dx and --dt, or try another --guess or solver.steps"
 
 
-def summarise(problem: Problem, state: FitState, verdict: Verdict | None) -> dict[str, Any]:
-    """There is no verdict where no member survived."""
-    members, choices = state.members, state.choices
-    summary = {"model": choices.model, "parameters": {}, "standard_errors": {}}
-    if verdict is None:
-        return summary | {"state": "failed", "failure": ALL_DIVERGED} | _members(problem, state)
+def summarise(
+    inputs: Inputs, problem: Problem, state: FitState, findings: Findings | None
+) -> dict[str, Any]:
+    """There are no findings where no member survived."""
+    members, choices, observed = state.members, state.choices, inputs.observed
+    summary = {
+        "recording": observed.recording.name,
+        "conditioning": observed.conditioning,
+        "model": choices.model,
+        "parameters": {},
+        "standard_errors": {},
+        "units": _units(problem.spaces[choices.model].model, observed.recording.units),
+    }
+    if findings is None:
+        failure = {"state": "failed", "verdict": "failed", "failure": ALL_DIVERGED}
+        return summary | failure | _members(problem, state)
+    verdict, prefix = findings.verdict, "score of "
+    if bars := verdict.error_bars:
+        rows = zip(bars.names, bars.correlations.tolist(), strict=True)
+        summary["standard_errors"] = bars.standard
+        summary["correlations"] = {
+            name: dict(zip(bars.names, row, strict=True)) for name, row in rows
+        }
+    if pacing := observed.pacing:
+        summary["pacing"] = {
+            "period": pacing.period,
+            "first": observed.recording.start + pacing.phase,
+            "site": dict(zip(pacing.view.coordinates, pacing.site, strict=True)),
+            "inside": pacing.inside,
+        }
     outcome = {
+        "verdict": verdict.grade,
         "state": "failed" if verdict.failure else "finished",
         "failure": verdict.failure,
         "warnings": verdict.warnings,
@@ -26,8 +54,36 @@ def summarise(problem: Problem, state: FitState, verdict: Verdict | None) -> dic
         "steps_per_frame": int(members.steps[members.best]),
         "rim": choices.rim,
         "free_from": choices.anchor,
+        "model_scores": {
+            name.removeprefix(prefix): float(score)
+            for name, score in sorted(state.kept.items())
+            if name.startswith(prefix)
+        },
+        "forecast": findings.skill.summary(),
+        "waves": findings.waves.summary(),
+        "sites": findings.sites,
     }
     return summary | outcome | _members(problem, state)
+
+
+def _units(model: Model, known: dict[str, str]) -> dict[str, str]:
+    """Where the file gave none, "length" and "time" stand for those of --dx and --dt."""
+    length, time = known.get("length", "length"), known.get("time", "time")
+    names = {
+        (0, 0): "",
+        (0, 1): time,
+        (0, -1): f"1/{time}",
+        (2, -1): f"{length}\N{SUPERSCRIPT TWO}/{time}",
+    }
+    units = {
+        p.name: "degrees"
+        if p.name == "fibre_angle"
+        else names.get((p.length_power, p.time_power), "")
+        for p in model.parameters
+        if not p.auxiliary
+    }
+    speed = {"speed": f"{length}/{time}"} if len(known) == 2 else {}
+    return units | known | speed
 
 
 def _members(problem: Problem, state: FitState) -> dict[str, Any]:

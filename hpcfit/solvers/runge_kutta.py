@@ -15,7 +15,7 @@ from jax import Array
 from hpcfit.models.model import Model, Params
 from hpcfit.solvers.solver import Solver, reaction_diffusion
 from hpcfit.tissue.materialise import materialise
-from hpcfit.tissue.tissue import Tissue
+from hpcfit.tissue.tissue import COUPLING, Tissue
 
 NODES = (0.5, 0.5, 1.0)
 WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -41,7 +41,8 @@ class RungeKutta(Solver):
         step: Array | float,
         steps: Array | int,
     ) -> Array:
-        values = {name: jnp.asarray(params[name], state.dtype) for name in model.parameter_names}
+        names = {*model.parameter_names, COUPLING} & params.keys()
+        values = {name: jnp.asarray(params[name], state.dtype) for name in names}
         step = jnp.asarray(step, state.dtype)
 
         def evolve(part: Tissue, state: Array, steps: Array | int) -> Array:
@@ -88,14 +89,14 @@ def _flow_back(model: Model, steps: int, saved: tuple[Any, ...], cotangent: Arra
     tissue, state, params, h = saved
     rates = _forward_rates(model, tissue, params)
     # One value a cell, so that sensitivities are summed over space once and not at every stage.
-    spread = {name: jnp.broadcast_to(value, state.shape[1:]) for name, value in params.items()}
+    spread = {name: x if x.ndim else jnp.full(state.shape[1:], x) for name, x in params.items()}
 
     def step_back(carry: tuple[Fields, Params], y: Fields) -> tuple[tuple[Fields, Params], None]:
         stages = _step(rates, materialise(lambda: y), h)[1][::-1]
 
         def transposed(index: int, m: Fields) -> tuple[Fields, Array]:
             dv, *others = jax.vjp(lambda y: model.rates(y, params), stages[index])[1](m)[0]
-            curvature = materialise(lambda: tissue.laplacian(m[0]))
+            curvature = materialise(lambda: tissue.diffusion(m[0], {**params, "D": 1.0}))
             return (dv + params["D"] * curvature, *others), curvature
 
         earlier, cotangents, curvatures = _step(transposed, carry[0], h)
@@ -103,13 +104,16 @@ def _flow_back(model: Model, steps: int, saved: tuple[Any, ...], cotangent: Arra
         for weight, y, m, curvature in zip(WEIGHTS, stages, cotangents, curvatures, strict=True):
             (local,) = jax.vjp(functools.partial(model.rates, y), spread)[1](m)
             local["D"] += y[0] * curvature
+            if COUPLING in params:  # valid as the couplings are symmetric
+                local[COUPLING] = y[0] * tissue.differences(m[0])
             sums = {name: sums[name] + weight * h * local[name] for name in sums}
         return (earlier, sums), None
 
     _, tape = jax.lax.scan(lambda y, _: (_step(rates, y, h)[0], y), tuple(state), length=steps)
     start = tuple(cotangent), jax.tree.map(jnp.zeros_like, spread)
     (earlier, sums), _ = jax.lax.scan(step_back, start, tape, reverse=True)
-    return None, jnp.stack(earlier), jax.tree.map(jnp.sum, sums), None
+    totals = {name: x if params[name].ndim else jnp.sum(x) for name, x in sums.items()}
+    return None, jnp.stack(earlier), totals, None
 
 
 _flow_with_adjoint = jax.custom_vjp(_flow, nondiff_argnums=(0, 1))

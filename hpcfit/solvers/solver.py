@@ -9,12 +9,17 @@ import jax
 from jax import Array
 
 from hpcfit.models.model import Model, Params
-from hpcfit.tissue.tissue import Tissue
+from hpcfit.tissue.tissue import COUPLING, Tissue
 
 
 class Solver(eqx.Module):
     name: ClassVar[str]
     relative_cost: ClassVar[float]  # of a gradient on a CPU, roughly
+    order: ClassVar[int] = 4
+
+    def fastest_rate(self, reaction: float, diffusion: float) -> float:
+        """The decay rate that limits the time step."""
+        return reaction + diffusion
 
     @abstractmethod
     def flow(
@@ -36,6 +41,8 @@ def reaction_diffusion(
     model: Model, tissue: Tissue, fields: Sequence[Array], params: Params
 ) -> tuple[Array, ...]:
     dv, *others = model.rates(fields, params)
+    if COUPLING in params:
+        return (dv + tissue.diffusion(fields[0], params), *others)
     return (dv + params["D"] * _laplacian(tissue, fields[0]), *others)
 
 

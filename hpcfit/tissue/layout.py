@@ -93,11 +93,16 @@ class Layout:
         return jax.tree.map(np.array, values)
 
     def grid(
-        self, spacing: tuple[float, ...], stencil: int, ring: bool, mask: np.ndarray | None
+        self,
+        spacing: tuple[float, ...],
+        stencil: int,
+        ring: bool,
+        mask: np.ndarray | None,
+        offsets: np.ndarray | None = None,
     ) -> Tissue:
         if math.prod(self.splits) == 1:
-            placed = None if mask is None else self.scatter(mask)
-            return Grid(self.shape, spacing, placed, stencil, ring)
+            placed, beside = (None if x is None else self.scatter(x) for x in (mask, offsets))
+            return Grid(self.shape, spacing, placed, stencil, ring, beside)
         placed = self.scatter(np.broadcast_to(True, self.shape) if mask is None else mask)
         return SplitGrid(self.shape, spacing, placed, stencil, ring, self.splits, self.halo)
 

@@ -6,6 +6,7 @@ where all four are. The operator stays symmetric and conservative, and on a rect
 the stencil with replicated edges.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -44,10 +45,7 @@ def masked_weights(padded_mask: Array, spacing: Sequence[float], stencil: int) -
     """The coupling of each interior cell to each neighbour: (neighbours, *interior)."""
     mixed, ndim = mixed_coefficient(spacing, stencil), len(spacing)
 
-    def all_tissue(offset: Offset) -> Array:
-        corners = itertools.product(*({0, o} for o in offset))
-        return jnp.stack([shifted(padded_mask, c) for c in corners]).all(0).astype(float)
-
+    all_tissue = functools.partial(_all_tissue, padded_mask)
     weights = []
     for offset in neighbour_offsets(ndim):
         axes = [axis for axis, o in enumerate(offset) if o]
@@ -60,6 +58,31 @@ def masked_weights(padded_mask: Array, spacing: Sequence[float], stencil: int) -
                 weight -= mixed * all_tissue(tuple(o or side for o in offset))
         weights.append(weight)
     return jnp.stack(weights)
+
+
+def fibre_weights(padded_mask: Array, spacing: Sequence[float], angle: Array) -> Array:
+    """The couplings of f f^T on a sheet, with f at this angle from x towards y."""
+    slope = jnp.sin(angle) / spacing[0], jnp.cos(angle) / spacing[1]
+    weights = []
+    for dy, dx in neighbour_offsets(2):
+        weight = dy * dx * slope[0] * slope[1] / 2 if dy and dx else slope[abs(dx)] ** 2
+        weights.append(weight * _all_tissue(padded_mask, (dy, dx)))
+    return jnp.stack(weights)
+
+
+def linear_weights(offsets: Array) -> Array:
+    """Each neighbour's weight in a linear interpolation at (axis, *space) offsets, in cells."""
+
+    def weight(neighbour: Offset) -> Array:
+        pairs = zip(offsets, neighbour, strict=True)
+        return functools.reduce(jnp.multiply, (jnp.maximum(1 - abs(x - o), 0) for x, o in pairs))
+
+    return jnp.stack([weight(neighbour) for neighbour in neighbour_offsets(len(offsets))])
+
+
+def _all_tissue(padded_mask: Array, offset: Offset) -> Array:
+    corners = itertools.product(*({0, o} for o in offset))
+    return jnp.stack([shifted(padded_mask, c) for c in corners]).all(0).astype(float)
 
 
 def apply_stencil(padded: Array, weights: Array | Sequence[float]) -> Array:

@@ -8,6 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from hpcfit.models.model import Params
+
+COUPLING = "coupling"
+"""In resolved parameters: a grid's weights to each neighbour, with the diffusion in them."""
+
 Evolve = Callable[["Tissue", Array, Array | int], Array]
 """(tissue, state, steps) -> the state that many time steps later."""
 
@@ -31,6 +36,30 @@ class Tissue(eqx.Module):
     @abstractmethod
     def spectral_radius(self) -> float:
         """An upper bound on the Laplacian's largest eigenvalue, in magnitude."""
+
+    def diffusion(self, v: Array, params: Params) -> Array:
+        """For `resolved` parameters."""
+        return params["D"] * self.laplacian(v)
+
+    def fastest_diffusion(self, params: Params) -> float:
+        return (params["D"] + params.get("D_ani", 0)) * self.spectral_radius
+
+    def resolved(self, params: Params) -> Params:
+        """The parameters, with whatever is worth working out once for a whole run."""
+        return params
+
+    @property
+    def fused_tables(self) -> tuple[Array, ...]:
+        """Of particles that one kernel can advance by itself."""
+        return ()
+
+    def differences(self, v: Array) -> Array:
+        """Each neighbour's excess over the cell, where the tissue takes a COUPLING."""
+        raise NotImplementedError
+
+    def sample(self, v: Array) -> Array:
+        """What is measured at each cell, by an instrument that may sit a little beside it."""
+        return v
 
     @property
     def reach(self) -> float:

@@ -18,7 +18,7 @@ from support.commands import (
     summary,
     wait_until,
 )
-from support.split_run import SHEET, run_split
+from support.split_run import SHEET, assert_alike, run_particles, run_split
 
 pytestmark = pytest.mark.skipif(not host_is_loopback(), reason="the host's name is not loopback")
 
@@ -32,11 +32,10 @@ def test_two_processes_of_two_devices_match_one_device(tmp_path):
     pair = [
         subprocess.Popen([*command, str(i), address, tmp_path], env=environment) for i in range(2)
     ]
-    expected = run_split(SHEET, "fused")
+    sheet, particles = run_split(SHEET, "fused"), run_particles()
     assert [process.wait(900) for process in pair] == [0, 0]
-    for name, found in np.load(tmp_path / "1.npz").items():
-        scale = np.abs(expected[name]).max(0 if name == "by_params" else None)
-        np.testing.assert_allclose(found / scale, expected[name] / scale, atol=1e-5, err_msg=name)
+    assert_alike(np.load(tmp_path / "1.npz"), sheet)
+    assert_alike(np.load(tmp_path / "particles1.npz"), particles)
 
 
 def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):

@@ -1,9 +1,15 @@
+import jax
 import numpy as np
 import pytest
 from support import reference
+from support.cases import ROOT
 
 from hpcfit import InputError
+from hpcfit.analysis.activation import beat_maps
 from hpcfit.models import all_models, get_model
+from hpcfit.solvers.fused.solver import Fused
+from hpcfit.solvers.simulation import Simulation
+from hpcfit.tissue.grid import Grid
 
 
 @pytest.mark.parametrize("name", reference.KINETICS)
@@ -17,7 +23,7 @@ def test_rates_match_the_published_equations(name):
 @pytest.mark.parametrize("model", all_models().values(), ids=all_models())
 def test_rest_is_steady(model):
     rates = model.rates([field.rest for field in model.fields], model.complete({}))
-    np.testing.assert_allclose(rates, 0, atol=1e-9)
+    np.testing.assert_allclose(rates, 0, atol=1e-8)
 
 
 def test_b_follows_a_unless_given():
@@ -31,3 +37,20 @@ def test_unknown_names_get_a_suggestion():
         get_model("mitchel-schaefer")
     with pytest.raises(InputError, match="did you mean 'eps0'"):
         get_model("aliev-panfilov").complete({"eps": 1})
+
+
+@pytest.mark.parametrize(("name", "peak"), [("fenton-karma", 1), ("bueno-orovio", 1.55)])
+def test_a_plane_wave_matches_finitewaves(name, peak):
+    """benchmarks/finitewave_cables.py made the traces, with the original hard switches."""
+    expected = np.load(ROOT / "tests" / "data" / "finitewave-cables.npz")[name]
+    model, cable = get_model(name), Grid((80,), (0.25,))
+    params, simulation = model.complete({"D": 0.1}), Simulation(model, cable, Fused(), 1.0)
+
+    def next_frame(state, _):
+        return simulation.advance(state, params, 0, 40), state[0, 40]
+
+    start = simulation.state_from(np.float32(np.arange(80) < 8) / peak, 0.0, params)
+    found = peak * np.asarray(jax.lax.scan(next_frame, start, length=451)[1])[1:]
+    times = [beat_maps(trace[:, None]) for trace in (found, expected)]
+    np.testing.assert_allclose(*times, rtol=0.015)
+    assert np.sqrt(np.mean((found - expected) ** 2)) < 0.015

@@ -10,9 +10,13 @@ from hpcfit.cluster.distributed import Processes
 from hpcfit.estimation.losses import horizon_errors
 from hpcfit.estimation.observer import Observer
 from hpcfit.models import get_model
-from hpcfit.solvers.choice import choose_solver
+from hpcfit.models.fibres import with_fibres
+from hpcfit.solvers.choice import choose_neighbour_kernel, choose_solver
 from hpcfit.solvers.simulation import Simulation
+from hpcfit.solvers.strang import Strang
 from hpcfit.tissue.layout import Layout
+from hpcfit.tissue.particles import Particles
+from support.clouds import block
 
 SHEET, BULK, RING = (21, 26), (9, 11, 13), (32,)
 
@@ -46,8 +50,45 @@ def run_split(shape, solver, groups=1, splits=(), halo=4):
     shared = simulation, layout.scatter(np.zeros(shape, np.int32)), layout.scatter(window, np.nan)
     params = np.outer([1, 1.2], list(model.complete({}).values())).astype(np.float32)
     states = layout.take(layout.scatter(smooth[:4].reshape(2, 2, *shape)), np.arange(2))
-    fields, values = layout.run(member_gradient, shared, states, params, steps=5)
+    return gathered(layout, shared, states, params)
+
+
+def gathered(layout, *arguments):
+    fields, values = layout.run(member_gradient, *arguments, steps=5)
     return {name: layout.gather(x) for name, x in fields.items()} | layout.to_host(values)
+
+
+def particle_case(solver, groups, parts, counts=(11, 7, 5)):
+    rng, model = np.random.default_rng(0), with_fibres(get_model("aliev-panfilov"), angle=False)
+    cloud = block(counts, 1.0, (1, 2, 1), jitter=0.1)
+    layout, offsets = (
+        Layout.create((len(cloud),), groups, (parts,)),
+        rng.uniform(-0.4, 0.4, (3, len(cloud))),
+    )
+    tissue = Particles.create(cloud, layout, choose_neighbour_kernel(solver, model), offsets)
+    smooth = (0.5 + 0.45 * np.sin(rng.uniform(-0.7, 0.7, (7, 3)) @ cloud.position.T)).astype(
+        np.float32
+    )
+    edge, window = (
+        layout.scatter(np.zeros(len(cloud), np.int32)),
+        layout.scatter(smooth[4:], np.nan),
+    )
+    values = list(model.complete({"D": 0.3, "D_ani": 0.5}).values())
+    states = layout.take(layout.scatter(smooth[:4].reshape(2, 2, -1)), np.arange(2))
+    shared = Simulation(model, tissue, Strang(), 0.5), edge, window
+    return layout, shared, states, np.outer([1, 1.2], values).astype(np.float32)
+
+
+def run_particles(solver="fused", groups=1, parts=1):
+    return gathered(*particle_case(solver, groups, parts))
+
+
+def assert_alike(found, expected, tolerance=1e-5):
+    for name, values in expected.items():
+        scale = np.abs(values).max(0 if name == "by_params" else None)
+        np.testing.assert_allclose(
+            found[name] / scale, values / scale, atol=tolerance, err_msg=name
+        )
 
 
 if __name__ == "__main__":
@@ -56,3 +97,4 @@ if __name__ == "__main__":
     index, address, out = int(sys.argv[1]), sys.argv[2], Path(sys.argv[3])
     Processes(2, index, address).join(out, devices=4)
     np.savez(out / f"{index}.npz", **run_split(SHEET, "fused", splits=(2, 2)))
+    np.savez(out / f"particles{index}.npz", **run_particles(parts=4))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
-from support.split_run import BULK, RING, SHEET, member_gradient, run_split
+from support.split_run import BULK, RING, SHEET, assert_alike, member_gradient, run_split
 
 from hpcfit.models import get_model
 from hpcfit.solvers.runge_kutta import RungeKutta
@@ -36,12 +36,7 @@ def test_trajectories_losses_and_gradients_match_one_device(shape, solver, group
     expected = on_one_device(shape, "tsit5" if solver == "tsit5" else "fused")
     found = run_split(shape, solver, groups, splits, halo)
     # Rounding moves an adaptive solver's steps, and so its result, within its tolerance.
-    tolerance = 1e-4 if solver == "tsit5" else 1e-5
-    for name, values in expected.items():
-        scale = np.abs(values).max(0) if name == "by_params" else np.abs(values).max()
-        np.testing.assert_allclose(
-            found[name] / scale, values / scale, atol=tolerance, err_msg=name
-        )
+    assert_alike(found, expected, 1e-4 if solver == "tsit5" else 1e-5)
 
 
 def test_only_a_devices_own_region_is_read():

@@ -16,7 +16,7 @@ import jaxlib
 
 from hpcfit.cache import cache_directory
 from hpcfit.models.model import Model
-from hpcfit.solvers.fused.codegen import KernelUnavailable, kinetics_source
+from hpcfit.solvers.fused.codegen import KernelUnavailable, kinetics_source, reaction_source
 
 HEADERS = Path(__file__).parent
 FLAGS = [
@@ -36,16 +36,24 @@ FLAGS.append("-march=native" if platform.machine() == "x86_64" else "-mcpu=nativ
 
 
 @functools.cache
-def load_kernel(model: Model, bulk: bool, weighted: bool) -> str:
-    """The name under which XLA knows this kernel."""
-    source = "\n".join(
-        [
-            '#include "simd.h"',
-            f"constexpr bool BULK = {int(bulk)}, WEIGHTED = {int(weighted)};",
-            kinetics_source(model),
-            '#include "handler.h"\n',
-        ]
-    )
+def load_kernel(model: Model, bulk: bool, weighted: bool, coupled: bool = False) -> str:
+    """The name under which XLA knows this grid kernel. A `coupled` one has gradients in weights."""
+    switches = f"BULK = {int(bulk)}, WEIGHTED = {int(weighted)}, COUPLED = {int(coupled)}"
+    lines = '#include "simd.h"', f"constexpr bool {switches};", kinetics_source(model)
+    return _load("\n".join([*lines, '#include "handler.h"\n']))
+
+
+@functools.cache
+def load_neighbour_kernel() -> str:
+    return _load('#include "neighbours.h"\n')
+
+
+@functools.cache
+def load_strang_kernel(model: Model) -> str:
+    return _load("\n".join(['#include "simd.h"', reaction_source(model), '#include "strang.h"\n']))
+
+
+def _load(source: str) -> str:
     headers = [header.read_text() for header in sorted(HEADERS.glob("*.h"))]
     recipe = "\n".join([source, *headers, *FLAGS, jaxlib.__version__])
     name = f"hpcfit_{hashlib.sha256(recipe.encode()).hexdigest()[:20]}"
@@ -57,7 +65,7 @@ def load_kernel(model: Model, bulk: bool, weighted: bool) -> str:
     except OSError as error:
         raise KernelUnavailable(f"cannot load {path}: {error}") from error
     library.hpcfit_set_threads(_thread_count())
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.hpcfit_flow), platform="cpu")
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.hpcfit_call), platform="cpu")
     return name
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from hpcfit.models.model import Model
+from hpcfit.solvers.quasi_steady import react
 
 
 class KernelUnavailable(RuntimeError):
@@ -115,6 +116,12 @@ class Translator:
             return self.emit(" * ".join(["{0}"] * abs(options["y"])) or "splat(1.f)", base)
         raise KernelUnavailable(f"the model uses '{name}', which has no fused form")
 
+    def constructor(self, signature: str) -> list[str]:
+        """The constants as members, and the code that computes them."""
+        members = [f"{value.kind} {value.text};" for value in self.constants.values()]
+        values = [f"{value.text} = {expression};" for expression, value in self.constants.items()]
+        return [*members, f"explicit {signature} {{", *values, "}"]
+
     def statements(self) -> list[str]:
         return [f"const {v.kind} {v.text} = {expression};" for expression, v in self.body.items()]
 
@@ -148,18 +155,34 @@ def kinetics_source(model: Model) -> str:
         "pull_back(const Vec* y, const Vec* m, Vec* k, Vec* sum)",
         translator.translate(pull_back, cotangent + state + params),
     )
-    constants = translator.constants
     return "\n".join(
         [
             f"constexpr int FIELDS = {count}, PARAMETERS = {len(names)};",
             f"constexpr int DIFFUSION = {names.index('D')};",
             "struct Kinetics {",
             "Vec diffusion;",
-            *(f"{value.kind} {value.text};" for value in constants.values()),
-            "explicit Kinetics(const float* p) : diffusion(splat(p[DIFFUSION])) {",
-            *(f"{value.text} = {expression};" for expression, value in constants.items()),
-            "}",
+            *translator.constructor("Kinetics(const float* p) : diffusion(splat(p[DIFFUSION]))"),
             *methods,
             "};",
         ]
     )
+
+
+def reaction_source(model: Model) -> str:
+    """The `Reaction` struct that strang.h expects, in which each lane has its own parameters."""
+    names, count, translator = model.parameter_names, len(model.fields), Translator()
+    constants = [translator.emit(f"p[{i}]") for i in (*range(len(names)), len(names) + 1)]
+    state, methods = [Value(f"y[{i}]", True) for i in range(count)], []
+    for name, backwards in (("before", False), ("after", True)):
+
+        def half_step(*flat: Any, backwards: bool = backwards) -> tuple[Any, ...]:
+            params = dict(zip(names, flat[count:-1], strict=True))
+            return react(model, flat[:count], params, flat[-1] / 2, backwards)
+
+        results = translator.translate(half_step, state + constants)
+        stores = [f"out[{i}] = {value.text};" for i, value in enumerate(results)]
+        signature = f"INLINE void {name}(const Vec* y, Vec* out) const {{"
+        methods += [signature, *translator.statements(), *stores, "}"]
+    sizes = f"FIELDS = {count}, CONSTANTS = {len(names) + 3}, DIFFUSION = {names.index('D')}"
+    members = translator.constructor("Reaction(const Vec* p)")
+    return "\n".join([f"constexpr int {sizes};", "struct Reaction {", *members, *methods, "};"])

@@ -42,7 +42,7 @@ struct Operands {
   const float* weights;      // (neighbours, z, y, x), if WEIGHTED
   int steps;
   const float* cotangent;    // null in a forward run
-  float *result, *sensitivity;
+  float *result, *sensitivity, *by_weights;
 };
 
 class Member {
@@ -71,6 +71,9 @@ class Member {
       if (!operands_.cotangent) return;
       pack(operands_.cotangent, FIELDS, current_, begin, end);
       memset(sums_ + begin, 0, (end - begin) * sizeof(Sensitivity));
+      if (COUPLED)
+        memset(g_.by_weights + begin * g_.slab_size(), 0,
+               (end - begin) * g_.slab_size() * sizeof(Weights));
     });
     if (operands_.cotangent) {
       pull_back(tape_, steps);
@@ -78,7 +81,10 @@ class Member {
     } else {
       advance(tape_, current_, steps);
     }
-    each_share([&](int, int begin, int end) { unpack(steps ? current_ : unchanged(), begin, end); });
+    each_share([&](int, int begin, int end) {
+      unpack(steps ? current_ : unchanged(), FIELDS, operands_.result, begin, end);
+      if (operands_.by_weights) unpack(g_.by_weights, NEIGHBOURS, operands_.by_weights, begin, end);
+    });
   }
 
  private:
@@ -90,13 +96,14 @@ class Member {
     static thread_local Workspace workspace;
     const long rings = shares_ * Sweep::SCRATCH_SLABS * g_.slab_size();
     const long weights = WEIGHTED ? g_.size() : 0;
-    workspace.reserve(((tape + 2) * g_.size() + rings) * sizeof(Cell) + weights * sizeof(Weights) +
-                      g_.slabs * sizeof(Sensitivity));
+    workspace.reserve(((tape + 2) * g_.size() + rings) * sizeof(Cell) +
+                      (1 + COUPLED) * weights * sizeof(Weights) + g_.slabs * sizeof(Sensitivity));
     tape_ = workspace.take<Cell>(tape * g_.size());
     current_ = workspace.take<Cell>(g_.size());
     spare_ = workspace.take<Cell>(g_.size());
     rings_ = workspace.take<Cell>(rings);
     g_.weights = weights_ = workspace.take<Weights>(weights);
+    g_.by_weights = workspace.take<Weights>(COUPLED * weights);
     sums_ = workspace.take<Sensitivity>(g_.slabs);
   }
 
@@ -173,13 +180,13 @@ class Member {
     });
   }
 
-  void unpack(const Cell* packed, int begin, int end) const {
+  void unpack(const void* packed, int count, float* plain, int begin, int end) const {
     const int whole = g_.columns / LANES, rest = g_.columns % LANES;
-    each_row(FIELDS, begin, end, [&](long offset, long index) {
-      const Vec* in = reinterpret_cast<const Vec*>(packed) + index;
-      float* plain = operands_.result + offset;
-      for (int i = 0; i < whole; ++i) memcpy(plain + i * LANES, in + i * FIELDS, sizeof(Vec));
-      if (rest) memcpy(plain + whole * LANES, in + whole * FIELDS, rest * sizeof(float));
+    each_row(count, begin, end, [&](long offset, long index) {
+      const Vec* in = static_cast<const Vec*>(packed) + index;
+      float* out = plain + offset;
+      for (int i = 0; i < whole; ++i) memcpy(out + i * LANES, in + i * count, sizeof(Vec));
+      if (rest) memcpy(out + whole * LANES, in + whole * count, rest * sizeof(float));
     });
   }
 

@@ -1,7 +1,8 @@
 // Vectors of the processor's native width, and the functions that generated kinetics may call.
 #pragma once
 
-#define INLINE inline __attribute__((always_inline))
+#define ALWAYS __attribute__((always_inline))
+#define INLINE inline ALWAYS
 
 #if defined(__AVX512F__)
 constexpr int LANES = 16;

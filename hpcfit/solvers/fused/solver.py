@@ -10,11 +10,14 @@ from jax import Array
 from hpcfit.models.model import Model, Params
 from hpcfit.solvers.fused.build import load_kernel
 from hpcfit.solvers.fused.codegen import KernelUnavailable
-from hpcfit.solvers.runge_kutta import STAGES
+from hpcfit.solvers.runge_kutta import STAGES, RungeKutta
 from hpcfit.solvers.solver import Solver
 from hpcfit.tissue.grid import Grid
 from hpcfit.tissue.stencil import mixed_coefficient
-from hpcfit.tissue.tissue import Tissue
+from hpcfit.tissue.tissue import COUPLING, Tissue
+
+Kernel = tuple[str, bool]
+"""Its name, and whether it is coupled."""
 
 
 class Fused(Solver):
@@ -32,7 +35,10 @@ class Fused(Solver):
         step: Array | float,
         steps: Array | int,
     ) -> Array:
+        coupling = params.get(COUPLING)
         values = [*(params[name] for name in model.parameter_names), jax.lax.stop_gradient(step)]
+        if any(jnp.ndim(value) for value in values):  # the kernels take one value a parameter
+            return RungeKutta().flow(model, tissue, state, params, step, steps)
         constants = jnp.stack([jnp.asarray(value, jnp.float32) for value in values])
 
         def evolve(grid: Tissue, state: Array, steps: Array | int) -> Array:
@@ -41,10 +47,14 @@ class Fused(Solver):
             if state.dtype != jnp.float32:
                 raise KernelUnavailable(f"they work in float32, not {state.dtype}")
             volume = (1,) * (3 - len(grid.shape)) + grid.shape
-            kernel = load_kernel(model, len(grid.shape) == 3, grid.mask is not None)
-            operator = _coefficients(grid), _weights(grid).reshape(-1, *volume)
+            coupled = coupling is not None
+            weighted = coupled or grid.mask is not None
+            kernel = load_kernel(model, len(grid.shape) == 3, weighted, coupled)
+            operator = _coefficients(grid), _weights(grid, coupling).reshape(-1, *volume)
             count = jnp.asarray(steps, jnp.int32)
-            later = _flow(kernel, state.reshape(-1, *volume), constants, *operator, count)
+            later = _flow(
+                (kernel, coupled), state.reshape(-1, *volume), constants, *operator, count
+            )
             return later.reshape(state.shape)
 
         return tissue.evolve(evolve, state, steps, reach=STAGES)
@@ -57,33 +67,36 @@ def _coefficients(grid: Grid) -> Array:
     return jnp.array([*along, mixed, grid.ring], jnp.float32)
 
 
-def _weights(grid: Grid) -> Array:
-    if grid.mask is None:
+def _weights(grid: Grid, coupling: Array | None) -> Array:
+    if coupling is None and grid.mask is None:
         return jnp.zeros((0, *grid.shape), jnp.float32)
-    weights = jnp.asarray(grid.weights(), jnp.float32)
+    weights = jnp.asarray(grid.weights() if coupling is None else coupling, jnp.float32)
     # A cable is a sheet of one row, whose neighbours along x are the middle two of eight.
     return jnp.pad(weights, ((3, 3), (0, 0))) if len(grid.shape) == 1 else weights
 
 
-def _call(kernel: str, results: Any, *operands: Array) -> Any:
-    return jax.ffi.ffi_call(kernel, results, vmap_method="expand_dims")(*operands)
+def _call(kernel: Kernel, results: Any, *operands: Array) -> Any:
+    return jax.ffi.ffi_call(kernel[0], results, vmap_method="expand_dims")(*operands)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _flow(kernel: str, state: Array, constants: Array, a: Array, b: Array, steps: Array) -> Array:
+def _flow(
+    kernel: Kernel, state: Array, constants: Array, a: Array, b: Array, steps: Array
+) -> Array:
     result = jax.ShapeDtypeStruct(state.shape, state.dtype)
     return _call(kernel, result, state, constants, a, b, steps)
 
 
-def _forward(kernel: str, *operands: Array) -> tuple[Array, tuple[Array, ...]]:
+def _forward(kernel: Kernel, *operands: Array) -> tuple[Array, tuple[Array, ...]]:
     return _flow(kernel, *operands), operands
 
 
-def _backward(kernel: str, operands: tuple[Array, ...], cotangent: Array) -> tuple[Any, ...]:
-    state, constants = operands[:2]
-    shapes = [jax.ShapeDtypeStruct(s, state.dtype) for s in (state.shape, (len(constants) - 1,))]
-    earlier, sensitivities = _call(kernel, shapes, *operands, cotangent)
-    return earlier, jnp.pad(sensitivities, (0, 1)), None, None, None
+def _backward(kernel: Kernel, operands: tuple[Array, ...], cotangent: Array) -> tuple[Any, ...]:
+    state, constants, _, weights, _ = operands
+    sizes = [state.shape, (len(constants) - 1,), *[weights.shape] * kernel[1]]
+    shapes = [jax.ShapeDtypeStruct(size, state.dtype) for size in sizes]
+    earlier, sensitivities, *by_weights = _call(kernel, shapes, *operands, cotangent)
+    return earlier, jnp.pad(sensitivities, (0, 1)), None, next(iter(by_weights), None), None
 
 
 _flow.defvjp(_forward, _backward)

@@ -5,7 +5,7 @@
 // A thread recomputes the few slabs that it needs from its neighbours, and so waits only
 // between steps.
 //
-// Needs FIELDS, PARAMETERS, Kinetics, BULK and WEIGHTED from the generated file.
+// Needs FIELDS, PARAMETERS, Kinetics, BULK, WEIGHTED and COUPLED from the generated file.
 #pragma once
 
 #include "simd.h"
@@ -27,6 +27,7 @@ struct Geometry {
   float along_z, along_y, along_x, mixed;  // `mixed` is relative to along_x
   bool ring;
   const Weights* weights;
+  Weights* by_weights;
   // For pick(): the neighbours of a row's inner, first and last vectors. Lanes past the end of a
   // row neighbour only themselves.
   Ints left_inner, right_inner, left_first, left_last, right_last;
@@ -60,7 +61,7 @@ struct Slabs {
   }
 };
 
-// Calls use(index in the slab, Laplacian of field 0) along one slab.
+// Calls use(index in the slab, Laplacian of field 0, each neighbour's excess) along one slab.
 template <class Source, class Use>
 INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) {
   const Cell* here = source[slab];
@@ -75,7 +76,7 @@ INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) 
   struct Column {
     Vec v, low, high, curve_y, across;  // `across` is what gets differenced along x
   };
-  const auto load = [&](long i) __attribute__((always_inline)) {
+  const auto load = [&](long i) ALWAYS {
     const Vec v = here[i].field[0], low = below[i].field[0], high = above[i].field[0];
     const Vec curve_y = (low + high) - two * v;
     return Column{v, low, high, curve_y, BULK || WEIGHTED ? v : v + mixed * curve_y};
@@ -85,18 +86,19 @@ INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) 
     const long first = long(row) * vectors, last = first + vectors - 1;
     const long front = row > 0 ? -vectors : 0, back = row < rows - 1 ? vectors : 0;
     const auto visit = [&](long i, const Column& p, const Column& c, const Column& n, Ints left,
-                           Ints right) __attribute__((always_inline)) {
+                           Ints right) ALWAYS {
       const Vec west = pick(p.across, c.across, left), east = pick(c.across, n.across, right);
       Vec sum;
+      Weights excess;
       if constexpr (!WEIGHTED) {
         sum = along_y * c.curve_y + along_x * ((west + east) - two * c.across);
         if constexpr (BULK)
           sum += along_z * ((here[i + front].field[0] + here[i + back].field[0]) - two * c.v);
       } else {
-        const auto weigh = [&](auto... neighbour) __attribute__((always_inline)) {
+        const auto weigh = [&](auto... neighbour) ALWAYS {
           int k = 0;
           sum = Vec{};
-          ((sum += weights[i].to[k++] * (neighbour - c.v)), ...);
+          ((excess.to[k] = neighbour - c.v, sum += weights[i].to[k] * excess.to[k], ++k), ...);
         };
         if constexpr (BULK)
           weigh(here[i + front].field[0], c.low, west, east, c.high, here[i + back].field[0]);
@@ -104,7 +106,7 @@ INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) 
           weigh(pick(p.low, c.low, left), c.low, pick(c.low, n.low, right), west, east,
                 pick(p.high, c.high, left), c.high, pick(c.high, n.high, right));
       }
-      use(i, sum);
+      use(i, sum, excess);
     };
     const Column start = load(first);
     Column previous = load(g.ring ? last : first), current = start;
@@ -160,7 +162,7 @@ struct Sweep {
   template <class Source, class Sink>
   INLINE void stage(Source source, int slab, Sink sink) const {
     const Cell* state = source[slab];
-    with_laplacian(g, source, slab, [&](long i, Vec laplacian) __attribute__((always_inline)) {
+    with_laplacian(g, source, slab, [&](long i, Vec laplacian, const Weights&) ALWAYS {
       Cell k;
       kinetics.rates(state[i].field, k.field);
       k.field[0] += kinetics.diffusion * laplacian;
@@ -173,7 +175,12 @@ struct Sweep {
                             Sensitivity* by_slab, float weight) const {
     const Cell* cotangent = source[slab];
     Sensitivity sum = {};
-    with_laplacian(g, source, slab, [&](long i, Vec laplacian) __attribute__((always_inline)) {
+    const Vec share = weight * kinetics.diffusion;
+    Weights* by_weights = COUPLED && within(slab, 0) ? g.by_weights + slab * g.slab_size() : nullptr;
+    with_laplacian(g, source, slab, [&](long i, Vec laplacian, const Weights& excess) ALWAYS {
+      if (by_weights)
+        for (int n = 0; n < NEIGHBOURS; ++n)
+          by_weights[i].to[n] += share * state[i].field[0] * excess.to[n];
       Cell k;
       kinetics.pull_back(state[i].field, cotangent[i].field, k.field, sum.to);
       k.field[0] += kinetics.diffusion * laplacian;

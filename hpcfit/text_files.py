@@ -16,16 +16,16 @@ MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(min(path.stat().st_size or MAX_BYTES, limit) + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path}: past the limit of {MAX_BYTES // 2**20} MB for a text file")
+    if len(content) > limit:
+        raise InputError(f"{path}: past the limit of {limit // 2**20} MB for a text file")
     encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), "utf-8-sig")
     # A legacy code page does no harm in a comment or a label.
     text = content.decode(encoding, errors="replace")

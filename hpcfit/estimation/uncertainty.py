@@ -1,0 +1,110 @@
+"""Standard errors of the parameters, with the unknown state allowed for.
+
+A synchronised run has already eliminated the state. In a free run, the parameters are nudged along
+each of their principal directions, and the first state is refitted to the run as it was. What that
+cannot undo is the evidence for the parameters: the Schur complement of the Gauss-Newton matrix.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from hpcfit.estimation.descent import NUDGE
+from hpcfit.estimation.problem import Problem
+from hpcfit.estimation.refine import begin_descent, descend_a_chunk, gram_of
+from hpcfit.estimation.replay import replay
+from hpcfit.estimation.state import LASTING, SKIPPED, FitState, Progress
+from hpcfit.estimation.windows import Freedom, Window
+
+FELT = 2e-3  # the RMS change in v that a nudge should make
+LARGEST_NUDGE = 0.1
+VAGUE = 10.0  # the standard error of a logarithm that the data say nothing of
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Keeps the covariance of the free parameters' logarithms. Maps are taken as known."""
+
+    problem: Problem
+    iterations: int
+    name: str = "standard errors"
+    cost: float = 0.3
+
+    def advance(self, state: FitState) -> Progress:
+        problem, members, work = self.problem, state.members, state.work
+        logs, steps = members.logs[members.best], int(members.steps[members.best])
+        if not members.active.size or not logs.size:
+            return SKIPPED
+        window = self._window(state)
+        if not work:
+            nudges = NUDGE * np.eye(len(logs))
+            gram = gram_of(problem, state, window, logs + nudges, steps)
+            if not window.freedom.state:
+                return self._conclude(state, window, gram, nudges)
+            curvatures, axes = np.linalg.eigh(gram.sum(0)[1:, 1:] / self._count(window))
+            sizes = np.minimum(FELT * NUDGE / np.sqrt(np.maximum(curvatures, 1e-30)), LARGEST_NUDGE)
+            work |= {"nudges": (axes * sizes).T, "direction": 0, "iteration": 0}
+            state.fields["refitted"] = state.fields["state"]
+            state.fields["target"] = self._own_frames(state, window)
+
+        direction, nudged = int(work["direction"]), logs + work["nudges"]
+        if direction == len(logs):
+            gram = gram_of(problem, state, window, nudged, steps, state.fields["refitted"])
+            state.fields = {name: x for name, x in state.fields.items() if name in LASTING}
+            return self._conclude(state, window, gram, work["nudges"])
+        if not work["iteration"]:
+            begin_descent(
+                problem, state, window, nudged[direction], np.zeros(2 * logs.shape), steps
+            )
+        found = descend_a_chunk(problem, state, window, state.fields["target"][0])
+        if work["iteration"] >= window.iterations:
+            state.fields["refitted"] = jnp.concatenate(
+                [state.fields["refitted"], found["state"]], 1
+            )
+            work |= {"direction": direction + 1, "iteration": 0}
+        return Progress(
+            float(0.99 * (work["direction"] + work["iteration"] / window.iterations) / len(logs))
+        )
+
+    def _window(self, state: FitState) -> Window:
+        scene, scales, choices = self.problem.whole, self.problem.scales, state.choices
+        if scene.driven:
+            return Window(0, scene.fitted - 1, 0, Freedom(state=False))
+        if not choices.free_run_fitted:
+            freedom = Freedom(state=False, synchronised=True)
+            return Window(0, scene.fitted - 1, 0, freedom, settling=scene.fitted // 2)
+        longest = math.ceil(5 * scales.cycle / scene.recording.dt)
+        length = min(longest, scene.recording.frames - 1 - choices.anchor)
+        freedom = Freedom(
+            smoothing=float(scales.noisy or scales.sparse or bool(scene.depth)), shifts=True
+        )
+        return Window(choices.anchor, length, self.iterations, freedom)
+
+    def _count(self, window: Window) -> float:
+        """Of the scored observations."""
+        scene = self.problem.whole
+        spans = scene.windows(window.start + window.settling, window.start + window.length + 1)
+        return max(1, sum(int(jnp.isfinite(scene.window(*span)[1:]).sum()) for span in spans))
+
+    def _own_frames(self, state: FitState, window: Window) -> jnp.ndarray:
+        """The best member's run as the instrument would have recorded it, (1, time, *space)."""
+        stop = window.start + window.length + 1
+        run = replay(self.problem, state, window.start, stop, state.fields["state"], True)
+        return jnp.concatenate([part.recorded[:, int(i > 0) :] for i, part in enumerate(run)], 1)
+
+    def _conclude(
+        self, state: FitState, window: Window, gram: np.ndarray, nudges: np.ndarray
+    ) -> Progress:
+        """Errors that are alike from block to block are worth less than their number."""
+        total, count = gram.sum(0), self._count(window)
+        variance = max(total[0, 0] / count, 1e-14)
+        inverse = np.linalg.inv(total[1:, 1:] / variance + nudges @ nudges.T / VAGUE**2)
+        pulls = (gram[:, 0, 1:] - gram[:, 1:, 1:] @ inverse @ total[0, 1:] / variance) / variance
+        scatter = (
+            np.trace(pulls @ inverse @ pulls.T) / len(nudges) * len(gram) / max(1, len(gram) - 1)
+        )
+        covariance = max(1.0, scatter) * nudges.T @ inverse @ nudges
+        state.kept |= {"covariance": covariance, "scatter": scatter}
+        return Progress(1.0)

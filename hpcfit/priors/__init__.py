@@ -1,0 +1,1 @@
+"""Networks that know what a model's waves look like, and their training."""

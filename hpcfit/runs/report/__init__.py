@@ -1,0 +1,1 @@
+"""report.html and fit.png, drawn from a run directory alone."""

@@ -1,0 +1,36 @@
+"""The quasi-steady-state step of a model's reaction.
+
+With a field's rate written as P - L y, it becomes y exp(-L h) + P (1 - exp(-L h)) / L. Taking -L to
+be the rate's derivative in y suits any model, and is second order where a frozen L is first.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hpcfit.models.model import Model, Params
+
+
+def react(
+    model: Model, fields: Sequence[Array], params: Params, time: Array | float, backwards: bool
+) -> tuple[Array, ...]:
+    """Each field in turn. Two calls in opposite orders make a symmetric step."""
+    state = list(fields)
+    for index in sorted(range(len(state)), reverse=backwards):
+
+        def rate(y: Array, index: int = index) -> Array:
+            return model.rates((*state[:index], y, *state[index + 1 :]), params)[index]
+
+        value, slope = jax.jvp(rate, (state[index],), (jnp.ones_like(state[index]),))
+        state[index] += time * value * _expm1_ratio(time * slope)
+    return tuple(state)
+
+
+def _expm1_ratio(z: Array) -> Array:
+    """(exp(z) - 1) / z, by its series where float32 would lose it."""
+    small = jnp.abs(z) < 0.2
+    safe = jnp.where(small, 1, z)
+    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
+    return jnp.where(small, series, (jnp.exp(safe) - 1) / safe)

@@ -1,0 +1,1 @@
+"""From a heart's surface to particles with fibres."""

@@ -1,4 +1,4 @@
-"""Times whole `hpcfit fit` commands, with a cold cache and no guess, and scores them.
+"""Times whole `hpcfit fit` commands, with a cold cache, and scores them. Only scroll gets a guess.
 
 Cases come from make_case.py, a float64 solver that shares no code with hpcfit, and are scored by
 score.py beside it. Seed 0 keeps a case's parameters. An even seed moves each by 30%, up or down,
@@ -14,9 +14,10 @@ import tempfile
 import time
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 
-CASES = ("spiral", "sparse", "mitchell", "focal", "meander")
+CASES = ("spiral", "sparse", "mitchell", "focal", "meander", "noisy", "scroll")
 
 
 def make_case(tools: Path, name: str, seed: int, folder: Path) -> None:
@@ -28,6 +29,14 @@ def make_case(tools: Path, name: str, seed: int, folder: Path) -> None:
         moved.append(f"{key}={value * factor:.5g}")
     command = [sys.executable, tools / "make_case.py", name, folder, "--seed", str(seed)]
     subprocess.run([*command, "--set", *moved], check=True)
+
+
+def guessed(case: Path, seed: int) -> list[str]:
+    """Every parameter 6% to 10% off, as the paper starts its scroll wave."""
+    rng = np.random.default_rng(seed)
+    with netCDF4.Dataset(case / "truth.nc") as truth:
+        offs = (1 + rng.uniform(0.06, 0.1) * rng.choice([-1, 1]) for _ in truth.ncattrs())
+        return [f"--guess={n}={truth.getncattr(n) * x}" for n, x in zip(truth.ncattrs(), offs, strict=True)]
 
 
 def fit_and_score(tools: Path, name: str, case: Path, flags: list[str]) -> str:
@@ -56,9 +65,8 @@ def main() -> None:
             case = args.folder / f"{name}{seed}"
             if not (case / "truth.nc").exists():
                 make_case(args.tools, name, seed, case)
-            print(
-                f"| {name} | {seed} | {fit_and_score(args.tools, name, case, flags)} |", flush=True
-            )
+            own = flags + (guessed(case, seed) if name == "scroll" else [])
+            print(f"| {name} | {seed} | {fit_and_score(args.tools, name, case, own)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,9 +14,12 @@ DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
   ca-certificates g++ python3 python3-venv
 
 python3 -m venv /opt/hpcfit
-/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
+# uv unpacks the dependencies several times faster than pip.
+/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet uv
+/opt/hpcfit/bin/uv pip install --native-tls --no-cache --quiet --python /opt/hpcfit "/opt/source$extra"
+/opt/hpcfit/bin/pip uninstall --quiet --yes uv
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
 unset PYTHONDONTWRITEBYTECODE
-/opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.fitting, hpcfit.solvers.tsit5
-import hpcfit.analysis.figure, matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
+/opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.starting, hpcfit.solvers.tsit5
+import hpcfit.runs.report.figures, jinja2, matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

@@ -32,8 +32,12 @@ class RunStatus:
         return self.state in ("queued", "running", "cancelling", "unknown")
 
     @property
+    def is_over(self) -> bool:
+        return not self.summary.get("resumable", True)
+
+    @property
     def can_resume(self) -> bool:
-        return not self.is_live and self.summary.get("resumable", True)
+        return not (self.is_live or self.is_over)
 
     def as_json(self) -> dict[str, Any]:
         known = {key: self.summary.get(key) for key in ("stage", "progress", "loss")}
@@ -67,9 +71,7 @@ def statuses(runs: Sequence[RunDirectory], strict: bool = False) -> list[RunStat
     """Unless `strict`, a Slurm that does not answer only makes its runs' state unknown."""
     drafts = [_from_directory(run) for run in runs]
     try:
-        entries = queue(
-            [d.job["job"] for d in drafts if d.on_slurm and d.summary.get("resumable", True)]
-        )
+        entries = queue([d.job["job"] for d in drafts if d.on_slurm and not d.is_over])
     except FitError as error:
         if strict:
             raise
@@ -110,7 +112,7 @@ def _own_entry(status: RunStatus, entries: dict[str, QueueEntry]) -> QueueEntry 
 
 
 def _state(draft: RunStatus, entries: dict[str, QueueEntry] | None) -> str:
-    if not draft.summary.get("resumable", True):
+    if draft.is_over:
         return draft.state
     cancelled = bool(draft.run.read("cancelled"))
     entry = _own_entry(draft, entries) if draft.on_slurm and entries else None

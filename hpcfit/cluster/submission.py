@@ -14,7 +14,7 @@ from hpcfit.runs.directory import RunDirectory, locked
 from hpcfit.runs.inputs import read_inputs
 from hpcfit.runs.job import Job
 from hpcfit.runs.job_files import load_job, to_toml
-from hpcfit.runs.registration import check_unchanged, input_files, input_hashes, register
+from hpcfit.runs.registration import as_started, check_unchanged, input_files, input_hashes, register
 from hpcfit.runs.study import expand_study
 
 PROFILE = "cluster.toml"
@@ -52,7 +52,7 @@ def script(source: Path, out: Path, overrides: Mapping[str, Any], profile: Profi
 
 
 def resume(path: Path, profile: Profile | None) -> list[str]:
-    found, own = statuses(find_runs(path.absolute())), RunDirectory(_root(path))
+    found, own = statuses(find_runs(path.resolve())), RunDirectory(_root(path))
     parent = RunDirectory(own.path.parent.parent)
     if not own.exists() and not own.read("study"):
         return [line for status in found for line in resume(status.run.path, profile)]
@@ -105,7 +105,8 @@ def _look_at(pairs: Sequence[tuple[RunDirectory, Job]], tolerant: bool) -> list[
     """In a study, which is `tolerant`, bad input fails only its own runs."""
     outcomes: dict[str, tuple[dict[str, str], str | None]] = {}
     planned = []
-    for run, job in pairs:
+    for run, given in pairs:
+        job = as_started(run, given)
         key = job.model_dump_json(exclude={"seed"})
         if key not in outcomes:
             try:

@@ -44,7 +44,7 @@ class Descent:
     def iterations(self) -> int:
         if self.held:
             return 8
-        return 15 if self.fine and not self.scene.recording.cloud else 30
+        return 15 if self.fine and not (self.scene.recording.cloud or self.scene.settling) else 30
 
     @property
     def probes(self) -> int:
@@ -81,7 +81,7 @@ class Descent:
         nudged = points[:, None] + NUDGE * np.eye(self.probes, count, -1)
         each = np.repeat(steps[:, None], self.probes, 1)
         each[:, -1] = _finer(steps) if self.fine else 0
-        moving = np.array([*(name not in self.held for name in self.space.free), not self.scene.driven])
+        moving = np.array([*(name not in self.held for name in self.space.free), not (self.scene.driven or self.scene.settling)])
         each[:, 1:-1] *= moving
         each[steps > self._most_steps] = 0
         scale = np.array([1, *moving / NUDGE, 1])
@@ -108,7 +108,7 @@ class Descent:
                 "unrest": points[rows % count, :, -1].astype(np.float32),
                 "steps": (steps[rows % count] * (rows < count)[:, None]).astype(np.int32),
             }
-            results += probe(self.scene, observer, values)
+            results += probe(self.scene, observer, values, skipped=self.scene.settling)
         return results[:count]
 
     def begin(self, members: Members, steps: np.ndarray | None = None) -> dict[str, Any]:
@@ -173,6 +173,8 @@ class Descent:
         work["trial"][member], work["gain"][member] = point + step, gain
         work["trial_steps"][member] = self._stable(point + step, steps)
         tolerance, worthwhile = (3e-6, 1e-2) if self.fine else (5e-3, 2e-3)
+        if self.fine and self.scene.settling:  # most of the loss is noise, which no step removes
+            tolerance, worthwhile = 1e-3, 1e-3 if self.scene.instrument.outliers else 3e-5
         moves = np.abs(step[:-1]).max(initial=0) > tolerance and gain > worthwhile
         return bool(moves or steps != members.steps[member])
 
@@ -183,7 +185,13 @@ class Descent:
         return self.steps_for(point)
 
     def _step(self, normal: np.ndarray, point: np.ndarray, radius: float) -> Any:
-        low, high = np.append(self.space.low, 0), np.append(self.space.high, MAX_UNREST)
+        low, high = self.space.low, self.space.high
+        if self.scene.settling and not self.fine and not self.scene.instrument.outliers:
+            # Noise on a patch leaves long valleys, from whose far ends no logarithm comes back.
+            usual = [self.space.logs(ends) for ends in zip(*self.space.starts, strict=True)]
+            low = np.maximum(low, np.minimum(usual[0], point[:-1]))
+            high = np.minimum(high, np.maximum(usual[1], point[:-1]))
+        low, high = np.append(low, 0), np.append(high, MAX_UNREST)
         return gauss_newton_step(normal[:-1, :-1], point, low, high, radius)
 
     def _match_time_step(

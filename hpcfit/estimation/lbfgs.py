@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 MEMORY = 8
+LONG_MEMORY = 20
 Point = tuple[Array, Array]
 
 
@@ -18,7 +19,7 @@ class Optimiser(NamedTuple):
     point: Point
     gradient: Point
     move: Point  # the next one to try
-    moves: Point  # the last MEMORY, newest first
+    moves: Point  # the last few, newest first
     changes: Point  # of the gradient, over those moves
     loss: Array
 

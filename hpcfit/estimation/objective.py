@@ -32,8 +32,9 @@ def _moved_state(
     simulation = observer.simulation
     tissue, fields = simulation.tissue, simulation.model.fields
     # Near rest a hidden field can grow exponentially, so it moves in proportion to its distance.
+    floor = 0.06 if freedom.shifts else 0.02
     units = [1.0] + [
-        jnp.abs(y - field.rest) + 0.02 * jnp.abs(field.refractory(params) - field.rest)
+        jnp.abs(y - field.rest) + floor * jnp.abs(field.refractory(params) - field.rest)
         for y, field in zip(start[1:], fields[1:], strict=True)
     ]
     if freedom.shifts:
@@ -63,7 +64,7 @@ def descend(
     freedom: Freedom,
     perception: Perception | None,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    observer, window, first, count, settling, tie = shared
+    observer, window, first, count, settling, tie, restraint = shared
     tissue, start_logs, start = observer.simulation.tissue, values["start_logs"], fields["start"]
     rows = len(fields["point"])
 
@@ -94,7 +95,8 @@ def descend(
             seen, window, first, state, space.params(logs), steps, 0.0, settling, perception
         )
         penalty = freedom.perceptual * points * errors.perceptual + tie * jnp.sum(point[0] ** 2)
-        return errors.squares + penalty
+        parts = tissue.across_parts(1.0)  # each adds its share of what they all hold
+        return errors.squares + penalty + restraint * jnp.sum((logs - start_logs) ** 2) / parts
 
     def loss_and_gradient(point: lbfgs.Point) -> tuple[Array, lbfgs.Point]:
         share, (by_state, by_parameters) = jax.value_and_grad(loss_share)(point)

@@ -2,12 +2,16 @@
 
 import dataclasses
 import math
+from typing import Any
+
+import numpy as np
 
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.replay import UNBIASED
 from hpcfit.estimation.state import FitState
 from hpcfit.estimation.windows import Freedom, Window, growing
 
+TIE = 30.0  # relative to the noise's variance
 COARSE = 2.2  # the time step's resolution while a hidden state is still far off
 
 
@@ -38,10 +42,18 @@ def free_run(
     if plain:
         return growing(start, end, iterations, Freedom(smoothing=float(problem.scales.noisy)))
     if problem.whole.driven:
-        whole = Window(0, end, iterations, Freedom(state=False, maps=True), tie=0.05)
-        return [whole] * 2 * mapped
-    windows = growing(start, end, iterations // 2, _freedom(problem, state))
-    return [*windows, dataclasses.replace(windows[-1], iterations=iterations)]
+        freedom = Freedom(state=False, maps=True)
+        return [Window(0, end, iterations * 2 // 3 + 1, freedom, tie=0.05, caution=0.3)] * mapped
+    # Short windows cannot tell the slow parameters from the state, and would lead them astray.
+    *short, whole = growing(start, end, iterations // 4 + 1, _freedom(problem, state))
+    is_only_noisy = problem.scales.noisy and not problem.whole.instrument.outliers
+    last = dataclasses.replace(
+        whole,
+        iterations=iterations * (2 if is_only_noisy else 1),
+        tie=TIE * problem.scales.noise**2,
+        caution=1e-3,
+    )
+    return [*(dataclasses.replace(window, caution=math.inf) for window in short), *[last] * (1 + is_only_noisy)]
 
 
 def maps_by_synchronising(problem: Problem, state: FitState, iterations: int) -> list[Window]:
@@ -68,10 +80,10 @@ def through_the_wall(problem: Problem, state: FitState, iterations: int) -> list
     the path of the one before.
     """
     end, first = problem.whole.fitted - 1, state.kept["first_anchor"]
-    cycle = min(_cycle(problem), end / 3)
+    cycle = min(_cycle(problem), end / 3.5)
     freedom = Freedom(smoothing=1.0, shifts=True)
 
-    def window(start: float, length: float, share: float, **options: float) -> Window:
+    def window(start: float, length: float, share: float, **options: Any) -> Window:
         begin = min(int(first) + round(start * cycle), end - 2)
         frames, count = (
             min(end - begin, max(1, round(length * cycle))),
@@ -80,10 +92,24 @@ def through_the_wall(problem: Problem, state: FitState, iterations: int) -> list
         settling = round(frames * (0.38 if length > 2 else 0.25)) if length > 0.7 else 0
         return Window(begin, frames, count, freedom, settling, **options)
 
-    early = {"tie": 1e-3, "resolution": COARSE}
-    late = (window(0.85 + i / 12, 2.6, 1, caution=1, tie=1e-4 / 3**i) for i in range(1, 6))
+    # Second-order steps leave no room to be coarse, and a gradient costs ten times a grid's.
+    is_heart = bool(problem.whole.recording.cloud)
+    early: Any = {"tie": 1e-3, "resolution": None if is_heart else COARSE, "restrained": True}
+    settled = float(np.clip((end - first) / cycle - 3, 0.85, 2))
+    rolling = [
+        window(i / 6, 0.65, 1 / 3, caution=math.inf if i < 3 else 3, **early)
+        for i in range(round(6 * settled))
+    ]
+    growth = [window(settled, length, 0.5, caution=1, **early) for length in (1, 1.3, 1.8)]
+    if is_heart:
+        last = (window(settled + i * 0.75, 1.5, 0.5, caution=0.3, **early) for i in range(3))
+        return [*rolling[::2], *growth[:1], *last]
+    # The slowest parameters move only once L-BFGS has long been left to itself.
+    late = [window(settled + i / 12, 2.7, share, caution=1) for i, share in enumerate((1, 1, 4, 6), 1)]
+    sharper = dataclasses.replace(freedom, smoothing=0.7)
     return [
-        *(window(i / 6, 0.65, 1 / 3, caution=math.inf if i < 3 else 10, **early) for i in range(5)),
-        *(window(0.85, length, 0.5, caution=10, **early) for length in (1, 1.3, 1.8)),
-        *(dataclasses.replace(w, resolution=1.8) if i < 2 else w for i, w in enumerate(late)),
+        *rolling,
+        *growth,
+        *(dataclasses.replace(w, tie=3e-5, resolution=1.8) for w in late[:2]),
+        *(dataclasses.replace(w, freedom=sharper) for w in late[2:]),
     ]

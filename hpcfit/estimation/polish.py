@@ -79,10 +79,12 @@ class Polish:
             return Progress(1.0)
         is_heart = bool(problem.whole.recording.cloud)
         if self.drop:
-            keep_leaders(members, most=1 if is_heart else 3, worst_ratio=problem.margin)
+            keep_leaders(members, most=1 if is_heart or scene.driven else 3, worst_ratio=problem.margin)
         state.choices.rim = self._narrowest_rim(state) if self.rim is None else self.rim
         descent = fine_descent(problem, state, problem.whole, state.choices.rim)
-        start = self._timing_only(descent).begin(members) if is_heart else descent.begin(members, members.steps)
+        is_alike = problem.patch.recording.spacing == problem.whole.recording.spacing
+        start = descent.begin(members, members.steps if is_alike else None)
+        start = self._timing_only(descent).begin(members) if is_heart else start
         work |= start | {"on_whole": True, "timing": is_heart}
         return Progress(0.4)
 

@@ -79,15 +79,17 @@ class Refine:
             state.fields["maps"] = layout.zeros(1, len(space.mapped))
         logs = state.members.logs[state.members.best]
         steps = problem.steps or common_steps(self._steps_needed(state, window))
-        whitening = np.zeros((len(logs), len(logs)))
+        whitening, restraint = np.zeros((len(logs), len(logs))), 0.0
         if math.isfinite(window.caution):
             # L-BFGS would learn the parameters' Gauss-Newton matrix only slowly.
             gram = gram_of(problem, state, window, logs + NUDGE * np.eye(len(logs)), steps).sum(0)
             curvatures, axes = np.linalg.eigh(gram[1:, 1:] / NUDGE**2)
-            floor = 1e-5 * curvatures.max(initial=0) + window.caution * gram[0, 0] + 1e-12
-            stiffness = PARAMETER_CURVATURE * (5 if window.freedom.shifts else 1)
+            floor = 1e-8 * curvatures.max(initial=0) + window.caution * gram[0, 0] + 1e-12
+            stiffness = PARAMETER_CURVATURE * (30 if window.freedom.shifts else 1)
             whitening = axes * np.sqrt(stiffness / (np.maximum(curvatures, 0) + floor))
+            restraint = window.restrained * window.caution * gram[0, 0]
         begin_descent(problem, state, window, logs, whitening, steps)
+        state.work["restraint"] = restraint
 
     def _steps_needed(self, state: FitState, window: Window) -> int:
         problem, members = self.problem, state.members
@@ -169,8 +171,9 @@ def begin_descent(
     if window.freedom.maps:
         fields["start_maps"] = fields["maps"]
     rows = increments(fields["state"].shape[1], len(space.mapped), window.freedom)
+    memory = lbfgs.LONG_MEMORY if window.freedom.shifts or window.freedom.maps else lbfgs.MEMORY
     for name in VECTORS:
-        kept = lbfgs.MEMORY if name in HISTORIES else 1
+        kept = memory if name in HISTORIES else 1
         state.work[name] = np.zeros(kept * len(logs))
         fields[name] = problem.whole.layout.zeros(1, kept * rows)
 
@@ -188,7 +191,7 @@ def descend_a_chunk(
         observer,
         scene.window(window.start, window.start + window.length + 1) if frames is None else frames,
         *np.array([window.start, count, window.settling], np.int32),
-        np.float32(window.tie),
+        *np.array([window.tie, work.get("restraint", 0)], np.float32),
     )
     names = ("start_logs", "whitening", "loss", *VECTORS)
     values: dict[str, Any] = {name: work[name] for name in names}

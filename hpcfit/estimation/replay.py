@@ -13,6 +13,7 @@ from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.state import SKIPPED, FitState, Progress
 
 UNBIASED = 1e-3  # below this synchronised loss, a free run has nothing to add
+FREE_CYCLES = 3
 QUIET = 0.02  # the excited fraction of a tissue with no wave in it
 
 
@@ -92,7 +93,6 @@ class Anchor:
     """
 
     problem: Problem
-    cycles: float = 3
     name: str = "recover the state"
     cost: float = 0.1
 
@@ -104,7 +104,7 @@ class Anchor:
         if scene.driven:
             anchor = 0
         elif scene.depth:
-            anchor = round(min(0.4 * problem.scales.cycle / scene.recording.dt, scene.fitted / 8))
+            anchor = round(min(0.35 * problem.scales.cycle / scene.recording.dt, scene.fitted / 10))
         else:
             anchor = self._late_frame(state)
         state.choices.anchor = state.kept["first_anchor"] = min(anchor, scene.fitted - 2)
@@ -121,7 +121,8 @@ class Anchor:
         seen = np.flatnonzero(sums[:, 0])
         active = sums[seen, 4] > QUIET * sums[seen, 0]
         end = int(seen[active][-1]) + 1 if active.any() else frames - 1
-        anchor = max(0, end - round(self.cycles * problem.scales.cycle / dt))
+        anchor = max(0, end - round(FREE_CYCLES * problem.scales.cycle / dt))
+        anchor = max(anchor, min(problem.whole.settling, round(problem.scales.cycle / dt)))
         if members.loss[members.best] <= UNBIASED or "maps" in state.fields:
             anchor = max(anchor, end // 2)
         simulation = problem.observer(state, free=True).simulation

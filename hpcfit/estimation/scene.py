@@ -42,7 +42,8 @@ class Scene:
     `edge_distance` counts cells from the border of the view. `room` is how many field-sized
     arrays one device can hold, and `on_cpu` what kind it is. Only the first `fitted` frames
     may be fitted. `depth` is how many cells the inside of a wall lies from what is observed.
-    `driven` and `blend` are the observer's.
+    Under noise, synchronised errors count only after `settling` frames, as they cannot be told
+    from it sooner. `driven` and `blend` are the observer's.
     """
 
     recording: Recording
@@ -55,6 +56,7 @@ class Scene:
     fitted: int
     instrument: Instrument = field(default_factory=Instrument)
     depth: float = 0.0
+    settling: int = 0
     driven: bool = False
     blend: tuple[Array, Array] | None = None
     _window: tuple[int, int, Array] | None = field(default=None, init=False)

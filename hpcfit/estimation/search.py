@@ -12,6 +12,7 @@ from hpcfit.estimation.state import SKIPPED, FitState, Members, Progress, Status
 
 DRAWS = 16  # a member starts from the best of this many
 OPENING_ROUNDS = 3
+UNSETTLED = 2.5  # the unrest that keeps a noisy first frame from firing backwards
 CONVINCING = 1e-4  # no other model is tried after a loss this low
 
 
@@ -98,12 +99,13 @@ class Search:
         problem = self.problem
         batch = range(first, min(first + descent.batch, len(problem.guesses)))
         draws = [descent.space.draw(problem.seed, m, DRAWS, problem.guesses[m]) for m in batch]
-        logs = np.concatenate(draws)
+        logs, unrest = np.concatenate(draws), UNSETTLED * bool(descent.scene.settling)
         if len(logs) == len(batch):
             losses = np.full(len(logs), np.inf)
         else:
             steps = np.array([descent.steps_for(drawn) for drawn in logs])
-            losses = descent.losses(np.pad(logs, ((0, 0), (0, 1))), steps)
+            losses = descent.losses(np.column_stack([logs, np.full(len(logs), unrest)]), steps)
+        members.unrest[batch.start : batch.stop] = unrest
         ends = np.cumsum([len(drawn) for drawn in draws])[:-1]
         for member, drawn, tried in zip(batch, draws, np.split(losses, ends), strict=True):
             members.start[member] = members.logs[member] = drawn[tried.argmin()]
@@ -128,6 +130,8 @@ class Search:
         hoped = members.loss * (1 - np.clip(state.work["gain"], 0, 0.999)) ** 10
         to_beat = state.members.loss.min() if state.rival else np.inf
         stopped = running & (settled | (hoped > to_beat))
+        # Above a floor of noise, the loss falls too slowly to be extrapolated.
+        stopped[best] &= not (self.problem.scales.noisy and members.loss[best] < 3 * to_beat)
         members.status[stopped] = Status.DROPPED
         running[stopped] = False
 

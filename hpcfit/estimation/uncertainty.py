@@ -75,7 +75,7 @@ class Uncertainty:
         if not choices.free_run_fitted:
             freedom = Freedom(state=False, synchronised=True)
             return Window(0, scene.fitted - 1, 0, freedom, settling=scene.fitted // 2)
-        longest = math.ceil(5 * scales.cycle / scene.recording.dt)
+        longest = math.ceil((1.5 if scene.recording.cloud else 5) * scales.cycle / scene.recording.dt)
         length = min(longest, scene.recording.frames - 1 - choices.anchor)
         freedom = Freedom(
             smoothing=float(scales.noisy or scales.sparse or bool(scene.depth)), shifts=True

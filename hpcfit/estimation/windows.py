@@ -35,6 +35,7 @@ class Window:
     settling: int = 0
     tie: float = 0.0
     caution: float = 0.01
+    restrained: bool = False  # whether that caution is also a penalty, and not only a scale
     resolution: float | None = None  # of the time step, if not the problem's
 
 

@@ -58,7 +58,7 @@ def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:
     regular = np.abs(intervals / np.median(intervals) - 1) < REGULAR
     if regular.mean() < 0.7:
         return None
-    period = float(intervals[regular].mean(dtype=float))
+    period = _period(latest[1:][new], np.nonzero(new.reshape(len(new), -1))[1], intervals[regular].mean())
 
     wave = np.zeros(recording.shape, complex)
     np.add.at(wave, np.nonzero(new)[1:], np.exp(2j * np.pi * latest[1:][new] / period))
@@ -77,6 +77,18 @@ def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:
     tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask
     entry = _entry(arrival, tissue, scales.rise_length / min(recording.spacing))
     return Pacing(recording, period, arrival, entry, *_site(recording, arrival, steady))
+
+
+def _period(times: np.ndarray, cells: np.ndarray, roughly: float) -> float:
+    """The slope of upstroke time against beat number, which one early or late beat barely tilts."""
+    angle = 2 * np.pi * times.astype(float) / roughly
+    phase = np.angle(np.bincount(cells, np.cos(angle)) + 1j * np.bincount(cells, np.sin(angle)))
+    turns = (angle - phase[cells]) / (2 * np.pi)
+    beat = np.rint(turns)
+    on_time = np.abs(turns - beat) < REGULAR
+    cells, beat, turns = cells[on_time], beat[on_time], turns[on_time]
+    beat -= (np.bincount(cells, beat) / np.maximum(np.bincount(cells), 1))[cells]
+    return float(roughly * (beat @ turns) / (beat @ beat) if beat.any() else roughly)
 
 
 def _entry(arrival: np.ndarray, tissue: np.ndarray, rise: float) -> np.ndarray:

@@ -33,7 +33,7 @@ def plan_meshes(job: Job, inputs: Inputs, devices: int) -> tuple[MeshPlan, MeshP
         side_by_side = members
     else:
         horizon = min(recording.frames, round(4 * inputs.observed.scales.cycle / recording.dt))
-        refining = gradient_arrays(horizon, fields) + horizon + 6 * (fields + 1) * lbfgs.MEMORY
+        refining = gradient_arrays(horizon, fields) + horizon + 5 * (fields + 1) * lbfgs.LONG_MEMORY
         arrays = probing if job.fit.refine is False else max(probing, refining)
         side_by_side = 1 if job.ensemble.drop else members
     settings, uncut = job.devices, DeviceSettings(groups=devices)
@@ -56,7 +56,7 @@ def plan_meshes(job: Job, inputs: Inputs, devices: int) -> tuple[MeshPlan, MeshP
 
 def build_problem(job: Job, inputs: Inputs, plans: tuple[MeshPlan, MeshPlan]) -> Problem:
     recording, stencil, learned = inputs.recording, job.tissue.stencil, job.learned
-    undecided = recording.is_sheet and not (inputs.observed.is_camera and job.chooses)
+    undecided = recording.is_sheet and not (inputs.observed.scales.noisy and job.chooses)
     stencils = (stencil,) if stencil != "auto" else (9, 5) if undecided else (9,)
     whole = patch = build_scene(job, inputs, recording, plans[0], job.tissue.ring)
     if job.fit.rim and job.fit.rim > 2 * whole.widest_rim - 1:

@@ -77,14 +77,17 @@ class Skill:
     ) -> "Skill":
         """With no `sums` of held-back frames, the fitted free run stands in."""
         recorded, frames = film.panels["recording"], film.recording.frames
-        start = fitted - 1 if sums is not None else max(anchor, min(math.ceil(period), frames - 2))
-        start = max(start, min(film.first + math.ceil(period), frames - 2))
+        repeats = film.first + period < frames - 2
+        start = max(anchor, film.first + math.ceil(period) * repeats) if sums is None else fitted - 1
+        start = min(max(start, film.first), frames - 2)
         past, ahead = np.split(recorded, [start + 1 - film.first])
         model = forecast_skill.frame_errors(film.panels["residual"][len(past) :], 0 * ahead)
         if sums is not None:
             model = np.sqrt(sums[:, 3] / np.where(sums[:, 0], sums[:, 0], np.nan))[-len(ahead) :]
-        repeated = forecast_skill.repeat_the_last_cycle(past, period, len(ahead))
-        baseline = forecast_skill.frame_errors(repeated, ahead)
+        baseline = np.full(len(ahead), np.nan)
+        if repeats and len(past) > 1:
+            repeated = forecast_skill.repeat_the_last_cycle(past, period, len(ahead))
+            baseline = forecast_skill.frame_errors(repeated, ahead)
         return cls(start, sums is not None, period, model, baseline, _rms(ahead - _mean(ahead)))
 
     def summary(self) -> dict[str, Any]:

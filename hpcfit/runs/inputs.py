@@ -21,9 +21,10 @@ from hpcfit.runs.start_table import read_starts
 from hpcfit.runs.tissues import check_stimuli
 
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
+TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
 SEARCHED_CYCLES = 8
 DRIVEN_CYCLES = 3
-DRIVEN_SIDE = 32
+DRIVEN_SIDE = 8
 CAMERA = (
     Parameter("camera_gain", 1.0, (0.6, 1.6), (1, 1), auxiliary=True),
     Parameter("camera_offset", 0.0, (-0.3, 0.3), (0, 0), unit=0.5, auxiliary=True),
@@ -75,6 +76,8 @@ def read_inputs(job: Job) -> Inputs:
         driven and observed.is_camera and recording.is_sheet and job.fit.method != "adam"
     )
 
+    if is_tissue and len(models) == len(AUTO_MODELS) and not any(_mentions(job, rows).values()):
+        models.append(get_model(TRIANGULAR))
     extras = [
         *(source.parameters() if source else ()),
         *CAMERA * (observed.is_camera and job.chooses),
@@ -110,8 +113,8 @@ def _patch(observed: Observed, source: Source | None, driven: bool) -> Recording
         across = 1 / source.guesses[0].slowness if isinstance(source, HiddenFoci) else scales.speed
         return as_a_cable(recording.crop(slice(observed.fitted)), scales, across)
     if driven:
-        resolved = int(scales.rise_length / min(recording.spacing) / 3)
-        factor = max(1, min(resolved, round(max(recording.shape) / DRIVEN_SIDE)))
+        resolved = int(scales.rise_length / min(recording.spacing) / 2.5)
+        factor = max(1, min(resolved, min(recording.shape) // DRIVEN_SIDE))
         return resampling.binned(recording.crop(frames), factor)
     if observed.depth:
         recording = recording.layer(Activity.of(recording).seen)
@@ -199,7 +202,7 @@ def _default_members(
         return len(rows)
     if observed.depth and is_fully_guessed(model, rows[0], job):
         return 1
-    return 8
+    return 4 if observed.is_camera and job.chooses else 8
 
 
 def _mentions(job: Job, rows: list[dict[str, float]]) -> dict[str, list[str]]:

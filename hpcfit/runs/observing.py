@@ -19,6 +19,7 @@ from hpcfit.runs.job import Job
 from hpcfit.runs.tissues import with_mask
 
 SHARPEST = 1.2  # cells to an upstroke
+SMOOTH = 4.5  # and enough of them
 MOST_REFINED_CELLS = 160**2
 Margins = tuple[tuple[int, int], ...]
 
@@ -78,7 +79,7 @@ def observe(job: Job) -> Observed:
         noise = max(scales.noise, 0.03 * clean.is_camera)  # smoothing hides a camera's noise
         scales = dataclasses.replace(scales, gap=1.0, noise=noise)
     fitted = recording.frames - _held_back(job, recording, scales, clean.is_camera and automatic)
-    pacing = _pacing(job, recording.crop(slice(fitted)), scales, automatic)
+    pacing = _pacing(job, recording, scales, automatic)
     if clean.background is not None:
         steps.append(f"{clean.background.mean():.0%} of the view shows no waves")
         if not pacing and raw.mask is None:
@@ -88,6 +89,11 @@ def observe(job: Job) -> Observed:
     factor = _refinement(job, recording, scales, clean.is_camera and automatic)
     recording = resampling.refined(recording, factor)
     blur = factor * math.hypot(clean.blur, 0.45 * (factor > 1))
+    if clean.is_camera and automatic and recording.is_sheet and not (job.recording.bin or job.tissue.refine):
+        # Halving the cells' size costs sixteen times as much, where diffusion limits the step.
+        coarser = min(int(scales.rise_length / min(recording.spacing) / SMOOTH), min(recording.shape) // 16)
+        if coarser > 1:
+            recording, blur = resampling.cached(resampling.binned(recording, coarser)), blur / coarser
     margins = () if pacing else _margins(job, recording, scales, clean.is_camera and automatic)
     if margins:
         recording = resampling.with_margins(recording, margins)

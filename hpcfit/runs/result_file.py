@@ -47,7 +47,7 @@ def write_result(run: RunDirectory, inputs: Inputs, problem: Problem, state: Fit
                 f"{name}_last": values for name, values in zip(names, domain.state, strict=True)
             }
             local = {
-                f"{name}_map": params[name] * np.exp(domain.maps[name]) for name in space.mapped
+                f"{name}_map": params[name] * np.exp(domain.maps[name]) for name in space.mapped if name in domain.maps
             }
             for name, values in (last | local).items():
                 file.createVariable(name, "f4", dimensions)[:] = on_pixels(

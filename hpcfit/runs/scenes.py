@@ -58,6 +58,9 @@ def build_scene(
         if is_alike and whole.shape
         else 0
     )
+    fitted, cycle = min(observed.fitted, recording.frames), observed.scales.cycle / recording.dt
+    is_blurry = job.chooses and observed.scales.noisy and not (observed.depth or inputs.driven)
+    settling = round(min(2 * cycle, 0.5 * fitted)) if is_blurry and fitted > 1.3 * cycle else 0
     return Scene(
         recording,
         layout,
@@ -66,10 +69,11 @@ def build_scene(
         widest_rim=min((recording.shape[axis] // 4 for axis in open_axes), default=0),
         room=plan.room,
         on_cpu=jax.default_backend() == "cpu",
-        fitted=min(observed.fitted, recording.frames),
+        fitted=fitted,
         instrument=Instrument(round(blur, 2), OUTLIERS * huber),
         depth=observed.depth * is_alike,
         driven=inputs.driven and is_alike,
+        settling=settling,
         blend=_blend(layout, margins) if margins else None,
     )
 

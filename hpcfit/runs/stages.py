@@ -45,7 +45,7 @@ def build_stages(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
             plan = functools.partial(plans.to_the_last_frame, iterations=iterations)
             stages.append(Refine(problem, plan, "take in the held-back frames"))
     if fit.standard_errors is True or (fit.standard_errors and fit.method != "adam"):
-        stages.append(Uncertainty(problem, max(1, iterations // 3), cost=4 if scene.depth else 0.3))
+        stages.append(Uncertainty(problem, max(1, iterations // (12 if inputs.recording.cloud else 3)), cost=4 if scene.depth else 0.3))
     return stages
 
 
@@ -94,9 +94,7 @@ def _on_the_surface(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
         stages += [Anchor(problem), Refine(problem, plan, "map the parameters", 3)]
     if inputs.source and not scene.driven:
         stages.append(Entrain(problem))
-    # Only noise gains from a longer free run; a model's own error would grow in it.
-    is_only_noisy = job.chooses and problem.scales.noisy and not inputs.observed.is_camera
-    stages.append(Anchor(problem, 4.2 if is_only_noisy else 3))
+    stages.append(Anchor(problem))
     if problem.prior and not scene.driven:
         stages.append(PriorStart(problem))
     wanted = None if fit.refine == "auto" else fit.refine

@@ -10,6 +10,7 @@ from jax import Array
 Carry = TypeVar("Carry")
 
 KEPT = 40
+AFFORDABLE = 2**24  # values
 
 
 def checkpointed_loop(body: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:
@@ -17,8 +18,10 @@ def checkpointed_loop(body: Callable[[Carry, Array], Carry], carry: Carry, count
 
     A gradient keeps what KEPT iterations need. Longer loops are nested, KEPT / 2 to a level:
     a second forward pass then covers 400 iterations, and a third 8,000, in half as much again.
+    A small tissue keeps more, while that is AFFORDABLE.
     """
-    return _loop(body, carry, jnp.array(0), count, KEPT)
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
+    return _loop(body, carry, jnp.array(0), count, max(KEPT, min(AFFORDABLE // size, 1000)))
 
 
 def _loop(

@@ -63,7 +63,7 @@ def test_electrodes_between_cells_with_dropped_frames(tmp_path, cable):
 
 
 def test_standard_errors_cover_the_truth_and_a_wrong_model_is_called_so(tmp_path, cable):
-    """benchmarks/coverage.py does this over many repeats."""
+    """benchmarks/error_bars.py does this over many repeats."""
     noisy = cable.states[:, 0] + 0.03 * np.random.default_rng(1).standard_normal((60, 64))
     path, settings = write_netcdf(tmp_path / "noisy.nc", noisy), cable.settings | QUICK
     summary = fit(path, tmp_path / "right", settings=settings).summary

@@ -104,13 +104,18 @@ def maps_figure(arrays: Arrays, units: Mapping[str, str]) -> Figure | None:
     return figure
 
 
+def telling_frame(movie: np.ndarray) -> int:
+    """The last one with waves in it."""
+    contrast = np.nan_to_num(movie - np.fmin.reduce(movie, (1, 2), keepdims=True)).std((1, 2))
+    return int(np.flatnonzero(contrast >= 0.7 * contrast.max())[-1])
+
+
 def overview_figure(title: str, arrays: Arrays, history: History, free_from: float) -> Figure:
     """fit.png: a late frame with waves in it, one point over time, and the loss."""
     figure = Figure(figsize=(12, 6.4))
     figure.suptitle(title, parse_math=False, fontsize=11, wrap=True)
     model = arrays["movie_model"]
-    contrast = np.nan_to_num(model).std((1, 2))
-    frame = np.flatnonzero(contrast >= 0.7 * contrast[len(model) // 2 :].max())[-1]
+    frame = telling_frame(model)
     largest = max(float(np.nan_to_num(np.abs(arrays["movie_residual"][frame])).max()), 1e-9)
     styles = {
         "recording": (f"recording at time {arrays['shown'][frame]:.5g}", "magma", 0, 1),

@@ -8,8 +8,8 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --native-tls --quiet --python $(BIN)/python --editable '.[test,lint]'
+	$(BIN)/pip install --quiet "uv>=0.11"
+	$(BIN)/uv pip install --system-certs --quiet --python $(BIN)/python --editable '.[test,lint]'
 	touch $@
 
 demo: install

@@ -1,4 +1,4 @@
-"""Aliev-Panfilov fitted to the simulated culture in five ways, with and without the learned parts."""
+"""Aliev-Panfilov fitted to the simulated culture with and without the learned parts."""
 
 import argparse
 from pathlib import Path
@@ -39,7 +39,9 @@ def main() -> None:
         except hpcfit.FitError:
             show(name, figures)
             continue
-        figures["correlation, a rotation on"] = correlation(*(v[round(period)] for v in (forecast, truth)))
+        figures["correlation, a rotation on"] = correlation(
+            *(v[round(period)] for v in (forecast, truth))
+        )
         show(name, figures | {"rotations in phase": rotations_in_phase(forecast, truth, period)})
 
 

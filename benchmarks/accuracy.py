@@ -36,7 +36,10 @@ def guessed(case: Path, seed: int) -> list[str]:
     rng = np.random.default_rng(seed)
     with netCDF4.Dataset(case / "truth.nc") as truth:
         offs = (1 + rng.uniform(0.06, 0.1) * rng.choice([-1, 1]) for _ in truth.ncattrs())
-        return [f"--guess={n}={truth.getncattr(n) * x}" for n, x in zip(truth.ncattrs(), offs, strict=True)]
+        return [
+            f"--guess={n}={truth.getncattr(n) * x}"
+            for n, x in zip(truth.ncattrs(), offs, strict=True)
+        ]
 
 
 def fit_and_score(tools: Path, name: str, case: Path, flags: list[str]) -> str:

@@ -9,7 +9,12 @@ from experiments import Experiment, read, show
 
 import hpcfit
 
-RING = {"simulate.shape": [64], "simulate.start": "pulse", "tissue.ring": True, "simulate.frames": 60}
+RING = {
+    "simulate.shape": [64],
+    "simulate.start": "pulse",
+    "tissue.ring": True,
+    "simulate.frames": 60,
+}
 
 
 def main() -> None:
@@ -33,7 +38,10 @@ def main() -> None:
     for name, miss, error in zip(truth, np.transpose(misses), np.transpose(errors), strict=True):
         scatter = np.sqrt(np.mean(miss**2))
         figures = {"covered": np.mean(np.abs(miss) < 1.96 * error), "RMS error, %": 100 * scatter}
-        show(name, figures | {"bias, %": 100 * miss.mean(), "width / warranted": error.mean() / scatter})
+        show(
+            name,
+            figures | {"bias, %": 100 * miss.mean(), "width / warranted": error.mean() / scatter},
+        )
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ class Experiment:
         self.simulated = load_job(self.job, self.settings).simulate
 
     def simulate(self, ahead: int = 0) -> np.ndarray:
-        """Writes the recording. Returns the whole tissue, from its last frame to `ahead` past it."""
+        """Writes the recording. Returns the whole tissue, from its last frame `ahead` on."""
         hpcfit.simulate(self.job, self.recording, settings=self.settings)
         frames = self.simulated.frames
         whole = {"simulate.observe": "all", "simulate.frames": frames + ahead}

@@ -43,7 +43,9 @@ def electrodes(folder: Path, seed: int) -> dict:
     seen = np.random.default_rng(seed).permutation(v[0].size).reshape(v[0].shape) < 256
     np.save(folder / "electrodes.npy", np.where(seen, v, np.nan))
     figures = experiment.fit(folder / "electrodes.npy")
-    return figures | {"state MSE": np.mean((read(experiment.run / "result.nc", "v_last") - truth[0]) ** 2)}
+    return figures | {
+        "state MSE": np.mean((read(experiment.run / "result.nc", "v_last") - truth[0]) ** 2)
+    }
 
 
 def large_tiff(folder: Path, seed: int) -> dict:
@@ -52,7 +54,10 @@ def large_tiff(folder: Path, seed: int) -> dict:
     experiment.simulate()
     v, path = read(experiment.recording), folder / "large.tif"
     grain = np.random.default_rng(seed).normal(0, 30, (37, 512, 512))
-    frames = ((3000 - 300 * v[t % 500].repeat(4, 0).repeat(4, 1) + grain[t % 37]).astype("u2") for t in range(5000))
+    frames = (
+        (3000 - 300 * v[t % 500].repeat(4, 0).repeat(4, 1) + grain[t % 37]).astype("u2")
+        for t in range(5000)
+    )
     tifffile.imwrite(path, frames, shape=(5000, 512, 512), dtype="u2")
     commands = {
         "inspect": ["--out", folder / "large.png"],
@@ -60,9 +65,15 @@ def large_tiff(folder: Path, seed: int) -> dict:
     }
     figures = {}
     for name, flags in commands.items():
-        process = subprocess.Popen([sys.executable, "-m", "hpcfit", name, path, "--dx=0.0075", "--dt=1.75", *flags])
+        process = subprocess.Popen(
+            [sys.executable, "-m", "hpcfit", name, path, "--dx=0.0075", "--dt=1.75", *flags]
+        )
         _, status, usage = os.wait4(process.pid, 0)
-        figures[name] = {"status": status, "peak MB": usage.ru_maxrss / 1024, "core seconds": usage.ru_utime}
+        figures[name] = {
+            "status": status,
+            "peak MB": usage.ru_maxrss / 1024,
+            "core seconds": usage.ru_utime,
+        }
     path.unlink()
     return figures
 

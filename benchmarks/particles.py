@@ -35,7 +35,9 @@ def edge_list_flow(edges, state, params):
     def step(fields, _):
         v, r = react(MODEL, fields, params, STEP / 2, False)
         trial = v + STEP * diffusion(v)
-        return react(MODEL, ((v + trial + STEP * diffusion(trial)) / 2, r), params, STEP / 2, True), None
+        return react(
+            MODEL, ((v + trial + STEP * diffusion(trial)) / 2, r), params, STEP / 2, True
+        ), None
 
     return jnp.stack(jax.lax.scan(step, tuple(state), length=STEPS)[0])
 

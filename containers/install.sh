@@ -15,8 +15,8 @@ DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
 
 python3 -m venv /opt/hpcfit
 # uv unpacks the dependencies several times faster than pip.
-/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet uv
-/opt/hpcfit/bin/uv pip install --native-tls --no-cache --quiet --python /opt/hpcfit "/opt/source$extra"
+/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "uv>=0.11"
+/opt/hpcfit/bin/uv pip install --system-certs --no-cache --quiet --python /opt/hpcfit "/opt/source$extra"
 /opt/hpcfit/bin/pip uninstall --quiet --yes uv
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
 unset PYTHONDONTWRITEBYTECODE

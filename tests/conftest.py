@@ -1,5 +1,8 @@
 import os
 
+# Nearly all of the tests' time goes on compiling, for runs that take moments.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 import jax
 import numpy as np
 import pytest

@@ -57,7 +57,7 @@ def upright(cloud: Cloud) -> np.ndarray:
 
 
 def heart_views(cloud: Cloud, side: int = 96) -> list[np.ndarray]:
-    """The nearest particle at each pixel: from the front, from behind, and with the front cut off."""
+    """The nearest particle at each pixel: from the front, from behind, and in a cut."""
     x, y, depth = upright(cloud) @ (cloud.position - cloud.position.mean(0)).T
     pixel = max(np.ptp(x), np.ptp(y)) / side
     radius = math.ceil(0.75 * cloud.spacing / pixel)

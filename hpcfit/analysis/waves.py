@@ -29,7 +29,10 @@ class Waves:
         origin: tuple[float, ...],
         spacing: tuple[float, ...],
     ) -> "Waves":
-        """With no `spacing`, the movie is only a picture of a tissue, and has no speeds or cores."""
+        """With no `spacing`, the movie is only a picture, and has no speeds or cores."""
+        peaks = np.fmax.reduce(v)
+        if (peaks > 0.3).any():  # not every model peaks at 1
+            v = v / np.median(peaks[peaks > 0.3])
         activation, duration = beat_maps(v)
         typical = float(np.nanmedian(duration)) if np.isfinite(duration).any() else len(v) / 4
         phase = phase_movie(v, max(1, round(typical / 3)))

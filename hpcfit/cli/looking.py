@@ -46,7 +46,7 @@ def analyse(
     time_axis: options.TimeAxis = None,
     settings: options.Set = None,
 ) -> None:
-    """Measure activation, APD, speed, phase and the tracks of cores in a recording or a forecast."""
+    """Measure activation, APD, speed, phase and cores in a recording or a forecast."""
     from hpcfit.runs import inspecting
 
     console.print_lines(inspecting.analyse(_job(source, locals()), out))

@@ -14,7 +14,13 @@ from hpcfit.runs.directory import RunDirectory, locked
 from hpcfit.runs.inputs import read_inputs
 from hpcfit.runs.job import Job
 from hpcfit.runs.job_files import load_job, to_toml
-from hpcfit.runs.registration import as_started, check_unchanged, input_files, input_hashes, register
+from hpcfit.runs.registration import (
+    as_started,
+    check_unchanged,
+    input_files,
+    input_hashes,
+    register,
+)
 from hpcfit.runs.study import expand_study
 
 PROFILE = "cluster.toml"

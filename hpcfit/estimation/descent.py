@@ -81,7 +81,12 @@ class Descent:
         nudged = points[:, None] + NUDGE * np.eye(self.probes, count, -1)
         each = np.repeat(steps[:, None], self.probes, 1)
         each[:, -1] = _finer(steps) if self.fine else 0
-        moving = np.array([*(name not in self.held for name in self.space.free), not (self.scene.driven or self.scene.settling)])
+        moving = np.array(
+            [
+                *(name not in self.held for name in self.space.free),
+                not (self.scene.driven or self.scene.settling),
+            ]
+        )
         each[:, 1:-1] *= moving
         each[steps > self._most_steps] = 0
         scale = np.array([1, *moving / NUDGE, 1])
@@ -108,7 +113,9 @@ class Descent:
                 "unrest": points[rows % count, :, -1].astype(np.float32),
                 "steps": (steps[rows % count] * (rows < count)[:, None]).astype(np.int32),
             }
-            results += probe(self.scene, observer, values, skipped=self.scene.settling)
+            results += probe(
+                self.scene, observer, values, None, 0, self.scene.enough, self.scene.settling
+            )
         return results[:count]
 
     def begin(self, members: Members, steps: np.ndarray | None = None) -> dict[str, Any]:
@@ -174,7 +181,7 @@ class Descent:
         work["trial_steps"][member] = self._stable(point + step, steps)
         tolerance, worthwhile = (3e-6, 1e-2) if self.fine else (5e-3, 2e-3)
         if self.fine and self.scene.settling:  # most of the loss is noise, which no step removes
-            tolerance, worthwhile = 1e-3, 1e-3 if self.scene.instrument.outliers else 3e-5
+            tolerance, worthwhile = 1e-3, 3e-5 if self.scene.is_only_noisy else 1e-3
         moves = np.abs(step[:-1]).max(initial=0) > tolerance and gain > worthwhile
         return bool(moves or steps != members.steps[member])
 
@@ -186,7 +193,7 @@ class Descent:
 
     def _step(self, normal: np.ndarray, point: np.ndarray, radius: float) -> Any:
         low, high = self.space.low, self.space.high
-        if self.scene.settling and not self.fine and not self.scene.instrument.outliers:
+        if self.scene.is_only_noisy and not self.fine:
             # Noise on a patch leaves long valleys, from whose far ends no logarithm comes back.
             usual = [self.space.logs(ends) for ends in zip(*self.space.starts, strict=True)]
             low = np.maximum(low, np.minimum(usual[0], point[:-1]))

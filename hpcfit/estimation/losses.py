@@ -47,7 +47,7 @@ def horizon_errors(
     settling: Array | int = 0,
     perception: Perception | None = None,
 ) -> Errors:
-    """Of a run from `state` over `window`: summed squared and phase errors, and the perceptual loss.
+    """Of a run from `state` over `window`: summed squared and phase errors, and perceptual loss.
 
     The last two are left at zero without a `phase_stretch` and a `perception`.
     """

@@ -80,7 +80,9 @@ class Observer(eqx.Module):
         settings |= {"depth": scene.depth * (not free), "inert": free and not rim}
         settings["sliding"] = max(2.5, 0.7 * scales.gap) if scene.settling and not free else 0.0
         settings["quiet"] = round(min(scales.noise, 0.12), 3) * bool(scene.settling)
-        settings["warm_up"] = np.int32(min(1.25 * scales.cycle / scene.recording.dt, scene.settling))
+        settings["warm_up"] = np.int32(
+            min(1.25 * scales.cycle / scene.recording.dt, scene.settling)
+        )
         return cls(simulation, scene.edge_distance, spread=spread, sparse=sparse, **settings)
 
     @property
@@ -145,7 +147,9 @@ class Observer(eqx.Module):
         corrected = jnp.clip(state + direction * change, by_field(low), by_field(high))
         if self.quiet:  # or noise at rest, cut off below, would keep the hidden fields stirred up
             v = corrected[0]
-            corrected = corrected.at[0].set(jnp.where(v < self.quiet, jnp.minimum(state[0], self.quiet / 2), v))
+            corrected = corrected.at[0].set(
+                jnp.where(v < self.quiet, jnp.minimum(state[0], self.quiet / 2), v)
+            )
         return jnp.where(follows, corrected, state), jnp.where(self.scored, error, 0)
 
     def robust(self, error: Array) -> Array:
@@ -154,7 +158,9 @@ class Observer(eqx.Module):
             return error
         return error * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (error / self.instrument.outliers) ** 2)))
 
-    def _slid(self, state: Array, params: Params, observed: Array, error: Array, direct: Array) -> Array:
+    def _slid(
+        self, state: Array, params: Params, observed: Array, error: Array, direct: Array
+    ) -> Array:
         """Moves each place along its own path, by the time that best explains the errors near it.
 
         That averages the noise along a whole front, and leaves a state that the model could have.

@@ -21,10 +21,9 @@ def _cycle(problem: Problem) -> float:
 
 def _freedom(problem: Problem, state: FitState) -> Freedom:
     """Of a free run that an exact recording does not pin down."""
-    rough = problem.scales.noisy or problem.scales.sparse
     return Freedom(
         maps=bool(problem.spaces[state.choices.model].mapped),
-        smoothing=float(rough),
+        smoothing=problem.smoothing,
         shifts=True,
         perceptual=problem.perceptual,
     )
@@ -33,7 +32,7 @@ def _freedom(problem: Problem, state: FitState) -> Freedom:
 def free_run(
     problem: Problem, state: FitState, wanted: bool | None, iterations: int, plain: bool = False
 ) -> list[Window]:
-    """With `wanted` None, only where the synchronised fit is inexact. A `plain` one never shifts."""
+    """With `wanted` None, only after an inexact fit. `plain` is for the first set of defaults."""
     members, start, end = state.members, state.choices.anchor, problem.whole.fitted - 1
     mapped = bool(problem.spaces[state.choices.model].mapped)
     inexact = members.loss[members.best] > UNBIASED and not (mapped and not problem.scales.noisy)
@@ -43,17 +42,32 @@ def free_run(
         return growing(start, end, iterations, Freedom(smoothing=float(problem.scales.noisy)))
     if problem.whole.driven:
         freedom = Freedom(state=False, maps=True)
-        return [Window(0, end, iterations * 2 // 3 + 1, freedom, tie=0.05, caution=0.3)] * mapped
+        return [
+            Window(
+                0,
+                (problem.whole.enough or end + 1) - 1,
+                iterations * 2 // 3 + 1,
+                freedom,
+                tie=0.05,
+                caution=0.3,
+            )
+        ] * mapped
     # Short windows cannot tell the slow parameters from the state, and would lead them astray.
     *short, whole = growing(start, end, iterations // 4 + 1, _freedom(problem, state))
-    is_only_noisy = problem.scales.noisy and not problem.whole.instrument.outliers
-    last = dataclasses.replace(
-        whole,
-        iterations=iterations * (2 if is_only_noisy else 1),
-        tie=TIE * problem.scales.noise**2,
-        caution=1e-3,
-    )
-    return [*(dataclasses.replace(window, caution=math.inf) for window in short), *[last] * (1 + is_only_noisy)]
+    variance = problem.scales.noise**2
+    last = dataclasses.replace(whole, iterations=iterations, tie=TIE * variance, caution=1e-3)
+    windows = [*(dataclasses.replace(window, caution=math.inf) for window in short), last]
+    if problem.whole.is_only_noisy:
+        last = dataclasses.replace(last, settling=round(0.3 * _cycle(problem)), caution=1e-4)
+        windows[-1:] = [last, dataclasses.replace(last, iterations=2 * iterations)]
+    return windows
+
+
+def after_retiming(problem: Problem, state: FitState, iterations: int) -> list[Window]:
+    start, end = state.choices.anchor, problem.whole.fitted - 1
+    freedom = dataclasses.replace(_freedom(problem, state), maps=False)
+    window = Window(start, end - start, iterations // 3 + 1, freedom, caution=math.inf)
+    return [window] * ("period_matched" in state.kept)
 
 
 def maps_by_synchronising(problem: Problem, state: FitState, iterations: int) -> list[Window]:
@@ -69,7 +83,10 @@ def to_the_last_frame(problem: Problem, state: FitState, iterations: int) -> lis
     """Takes in the frames that were held back, so that forecasts start from the newest state."""
     end = problem.whole.recording.frames - 1
     start = max(state.choices.anchor, min(end - 1, end - round(3 * _cycle(problem))))
-    return [Window(start, end - start, iterations // 2, _freedom(problem, state))]
+    caution = math.inf if "period_matched" in state.kept else 0.01
+    return [
+        Window(start, end - start, iterations // 2 + 1, _freedom(problem, state), caution=caution)
+    ]
 
 
 def through_the_wall(problem: Problem, state: FitState, iterations: int) -> list[Window]:
@@ -105,7 +122,9 @@ def through_the_wall(problem: Problem, state: FitState, iterations: int) -> list
         last = (window(settled + i * 0.75, 1.5, 0.5, caution=0.3, **early) for i in range(3))
         return [*rolling[::2], *growth[:1], *last]
     # The slowest parameters move only once L-BFGS has long been left to itself.
-    late = [window(settled + i / 12, 2.7, share, caution=1) for i, share in enumerate((1, 1, 4, 6), 1)]
+    late = [
+        window(settled + i / 12, 2.7, share, caution=1) for i, share in enumerate((1, 1, 4, 6), 1)
+    ]
     sharper = dataclasses.replace(freedom, smoothing=0.7)
     return [
         *rolling,

@@ -69,7 +69,9 @@ class Polish:
         if work["running"].any():
             descent.iterate(members, work, np.argsort(work["iteration"], kind="stable"))
             left = np.sum(work["running"] * 0.6 ** work["iteration"]) / max(1, members.active.size)
-            return Progress(0.99 - 0.59 * left if on_whole and not work.get("timing") else 0.4 - 0.4 * left)
+            return Progress(
+                0.99 - 0.59 * left if on_whole and not work.get("timing") else 0.4 - 0.4 * left
+            )
         if work.get("timing"):
             work |= fine_descent(problem, state, scene, rim).begin(members) | {"timing": False}
             return Progress(0.4)
@@ -79,7 +81,9 @@ class Polish:
             return Progress(1.0)
         is_heart = bool(problem.whole.recording.cloud)
         if self.drop:
-            keep_leaders(members, most=1 if is_heart or scene.driven else 3, worst_ratio=problem.margin)
+            keep_leaders(
+                members, most=1 if is_heart or scene.driven else 3, worst_ratio=problem.margin
+            )
         state.choices.rim = self._narrowest_rim(state) if self.rim is None else self.rim
         descent = fine_descent(problem, state, problem.whole, state.choices.rim)
         is_alike = problem.patch.recording.spacing == problem.whole.recording.spacing
@@ -90,7 +94,9 @@ class Polish:
 
     def _timing_only(self, descent: Descent) -> Descent:
         """While waves arrive at the wrong times, a step in the kinetics would only do harm."""
-        kinetics = (p for p in descent.space.model.parameters if not (p.auxiliary or p.length_power))
+        kinetics = (
+            p for p in descent.space.model.parameters if not (p.auxiliary or p.length_power)
+        )
         held = ("site_radius", *(p.name for p in kinetics))
         return dataclasses.replace(descent, fine=False, held=held)
 

@@ -29,7 +29,9 @@ class Probed:
     gram: np.ndarray
     squares: np.ndarray
     activity: np.ndarray
-    forgetting: bool = True  # whether the run starts wrong, so that later, busier blocks count for more
+    forgetting: bool = (
+        True  # whether the run starts wrong, so that later, busier blocks count for more
+    )
 
     @property
     def losses(self) -> np.ndarray:

@@ -48,6 +48,13 @@ class Problem:
         return 1.8 if self.scales.noisy else FINE
 
     @property
+    def smoothing(self) -> float:
+        """Of changes to a fitted state, in cells. A rougher one would fit the noise."""
+        if self.whole.is_only_noisy:
+            return 2.5
+        return float(self.scales.noisy or self.scales.sparse or self.whole.depth > 0)
+
+    @property
     def band(self) -> float:
         """The length of an excited band, in cells."""
         return self.scales.wavelength / min(self.whole.recording.spacing)

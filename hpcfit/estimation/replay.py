@@ -122,7 +122,8 @@ class Anchor:
         active = sums[seen, 4] > QUIET * sums[seen, 0]
         end = int(seen[active][-1]) + 1 if active.any() else frames - 1
         anchor = max(0, end - round(FREE_CYCLES * problem.scales.cycle / dt))
-        anchor = max(anchor, min(problem.whole.settling, round(problem.scales.cycle / dt)))
+        # The first frames know little of the hidden fields, but a period needs a long run.
+        anchor = max(anchor, min(round(problem.scales.cycle / dt), problem.whole.settling // 3))
         if members.loss[members.best] <= UNBIASED or "maps" in state.fields:
             anchor = max(anchor, end // 2)
         simulation = problem.observer(state, free=True).simulation

@@ -57,6 +57,7 @@ class Scene:
     instrument: Instrument = field(default_factory=Instrument)
     depth: float = 0.0
     settling: int = 0
+    enough: int | None = None  # frames, where later ones only repeat them
     driven: bool = False
     blend: tuple[Array, Array] | None = None
     _window: tuple[int, int, Array] | None = field(default=None, init=False)
@@ -64,6 +65,11 @@ class Scene:
     @property
     def block_cells(self) -> int:
         return math.prod(self.layout.padded_shape) // math.prod(self.layout.splits)
+
+    @property
+    def is_only_noisy(self) -> bool:
+        """As a simulation may be, and no camera's movie is."""
+        return bool(self.settling) and not self.instrument.outliers
 
     def as_driven(self) -> "Scene":
         return dataclasses.replace(self, driven=True)

@@ -130,8 +130,10 @@ class Search:
         hoped = members.loss * (1 - np.clip(state.work["gain"], 0, 0.999)) ** 10
         to_beat = state.members.loss.min() if state.rival else np.inf
         stopped = running & (settled | (hoped > to_beat))
-        # Above a floor of noise, the loss falls too slowly to be extrapolated.
-        stopped[best] &= not (self.problem.scales.noisy and members.loss[best] < 3 * to_beat)
+        if self.problem.scales.noisy:
+            # Above a floor of noise, the loss falls too slowly to be extrapolated.
+            stopped &= settled | (iteration >= 2 * OPENING_ROUNDS)
+            stopped[best] &= not self.problem.patch.driven and members.loss[best] > 2 * to_beat
         members.status[stopped] = Status.DROPPED
         running[stopped] = False
 

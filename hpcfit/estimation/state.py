@@ -85,8 +85,9 @@ class FitState:
     """`work` and `fields` are the current stage's own, on the host and on the devices.
 
     `fields["state"]`, where present, is the best member's state at `choices.anchor`, and lasts.
-    So does `fields["maps"]`, the logarithm of each mapped parameter's local factor. `kept` holds host arrays that outlast their stage.
-    Each row of `history` is the stage, the best loss, and then that member's parameters.
+    So does `fields["maps"]`, the logarithm of each mapped parameter's local factor.
+    `kept` holds host arrays that outlast their stage. Each row of `history` is the stage, the best
+    loss, and then that member's parameters.
     """
 
     choices: Choices

@@ -71,15 +71,15 @@ class Uncertainty:
     def _window(self, state: FitState) -> Window:
         scene, scales, choices = self.problem.whole, self.problem.scales, state.choices
         if scene.driven:
-            return Window(0, scene.fitted - 1, 0, Freedom(state=False))
+            return Window(0, (scene.enough or scene.fitted) - 1, 0, Freedom(state=False))
         if not choices.free_run_fitted:
             freedom = Freedom(state=False, synchronised=True)
             return Window(0, scene.fitted - 1, 0, freedom, settling=scene.fitted // 2)
-        longest = math.ceil((1.5 if scene.recording.cloud else 5) * scales.cycle / scene.recording.dt)
-        length = min(longest, scene.recording.frames - 1 - choices.anchor)
-        freedom = Freedom(
-            smoothing=float(scales.noisy or scales.sparse or bool(scene.depth)), shifts=True
+        longest = math.ceil(
+            (1.5 if scene.recording.cloud else 5) * scales.cycle / scene.recording.dt
         )
+        length = min(longest, scene.recording.frames - 1 - choices.anchor)
+        freedom = Freedom(smoothing=self.problem.smoothing, shifts=True)
         return Window(choices.anchor, length, self.iterations, freedom)
 
     def _count(self, window: Window) -> float:

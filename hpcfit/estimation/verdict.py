@@ -53,8 +53,8 @@ def judge(
     if not failure and (is_patterned or residual > 1.25 * noise + 3 * NEGLIGIBLE):
         warnings.append(
             f"the free run explains {explained:.0%} of the movie, and what it leaves is more than "
-            "noise: the model is wrong for this tissue, so its parameters are only effective "
-            "values and their standard errors are too small"
+            "noise: the model is wrong for this tissue, or its state was not found. The parameters "
+            "are only effective values, and their standard errors are too small"
         )
     if not failure and forecast["held_back"] and forecast["rms"] > 1.1 * forecast["baseline_rms"]:
         warnings.append(

@@ -1,7 +1,9 @@
 """Reads a heart's surface with VTK."""
 
 import importlib
+import multiprocessing
 from collections.abc import Mapping, Sequence
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,22 @@ def read_surface(
     path: Path, labels: str | None = None, meaning: Mapping[Face, Sequence[int]] | None = None
 ) -> Surface:
     """`labels` names a point or cell array, and `meaning` lists its values for each face."""
+    # In a process of its own, as some of VTK's readers crash on a truncated file.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            vertices, triangles, values = pool.submit(_read_arrays, path, labels).result()
+        except BrokenProcessPool:
+            raise InputError(f"{path}: truncated or damaged; export it again") from None
+    faces = None if values is None else _as_faces(f"{path}: {labels}", values, meaning or {})
+    surface = Surface(vertices, triangles, faces).welded()
+    surface.check_closed(str(path))
+    return surface
+
+
+def _read_arrays(
+    path: Path, labels: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Vertices, triangles, and each triangle's label."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     mesh = _triangles(path)
@@ -34,7 +52,7 @@ def read_surface(
         np.isfinite(vertices).all() and 0 <= triangles.min() <= triangles.max() < len(vertices)
     ):
         raise InputError(f"{path}: truncated or damaged; export it again")
-    faces = None
+    values = None
     if labels:
         tables = mesh.GetPointData(), mesh.GetCellData()
         known = [t.GetArrayName(i) for t in tables for i in range(t.GetNumberOfArrays())]
@@ -45,10 +63,7 @@ def read_surface(
             values = np.sort(vtk_to_numpy(on_points)[triangles], 1)[:, 1]  # two corners decide
         else:
             values = vtk_to_numpy(tables[1].GetArray(labels))
-        faces = _as_faces(f"{path}: {labels}", values, meaning or {})
-    surface = Surface(vertices, triangles, faces).welded()
-    surface.check_closed(str(path))
-    return surface
+    return vertices, triangles, values
 
 
 def _as_faces(where: str, values: np.ndarray, meaning: Mapping[Face, Sequence[int]]) -> np.ndarray:

@@ -49,17 +49,9 @@ def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:
     if min(len(v), *recording.shape) < 8:
         return None
     v = smoothed(v, 1.0, 0.7) if scales.noisy else v
-    latest = activations(v, rise=0.5, fall=0.25)[1]
-    new = np.isfinite(latest[1:]) & (latest[1:] != latest[:-1])
-    intervals = (latest[1:] - latest[:-1])[new]
-    intervals = intervals[np.isfinite(intervals)]
-    if len(intervals) < 0.5 * np.isfinite(v).any(0).sum():
+    if not (period := steady_period(v)):
         return None
-    regular = np.abs(intervals / np.median(intervals) - 1) < REGULAR
-    if regular.mean() < 0.7:
-        return None
-    period = _period(latest[1:][new], np.nonzero(new.reshape(len(new), -1))[1], intervals[regular].mean())
-
+    latest, new = _upstrokes(v)
     wave = np.zeros(recording.shape, complex)
     np.add.at(wave, np.nonzero(new)[1:], np.exp(2j * np.pi * latest[1:][new] / period))
     steady = np.abs(wave) > np.maximum(0.95 * new.sum(0), 1.5)
@@ -77,6 +69,28 @@ def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:
     tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask
     entry = _entry(arrival, tissue, scales.rise_length / min(recording.spacing))
     return Pacing(recording, period, arrival, entry, *_site(recording, arrival, steady))
+
+
+def _upstrokes(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frame of each cell's latest, and in which frames but the first that is new."""
+    latest = activations(v, rise=0.5, fall=0.25)[1]
+    return latest, np.isfinite(latest[1:]) & (latest[1:] != latest[:-1])
+
+
+def steady_period(v: np.ndarray) -> float | None:
+    """In frames, if most cells repeat at one rate."""
+    if not np.isfinite(v).any():
+        return None
+    latest, new = _upstrokes(v)
+    intervals = (latest[1:] - latest[:-1])[new]
+    intervals = intervals[np.isfinite(intervals)]
+    if len(intervals) < 0.5 * np.isfinite(v).any(0).sum():
+        return None
+    regular = np.abs(intervals / np.median(intervals) - 1) < REGULAR
+    if regular.mean() < 0.7:
+        return None
+    cells = np.nonzero(new.reshape(len(new), -1))[1]
+    return _period(latest[1:][new], cells, intervals[regular].mean())
 
 
 def _period(times: np.ndarray, cells: np.ndarray, roughly: float) -> float:

@@ -44,6 +44,6 @@ def make_particles(
     save_figure(particles_figure(cloud), picture := out.with_name(f"{out.name}.png"))
     counts = ", ".join(f"{np.sum(cloud.face == face)} {face.name.lower()}" for face in Face)
     return [
-        f"{out}: {len(cloud)} particles ({counts}), of total volume {len(cloud) * cloud.volume:.5g}",
+        f"{out}: {len(cloud)} particles ({counts}), of volume {len(cloud) * cloud.volume:.5g}",
         f"The picture is {picture}",
     ]

@@ -43,7 +43,9 @@ class Domain:
             return None
         period, duration, *span = self.timing
         weight, delay = map(layout.scatter, self.pacing)
-        return Pacemaker(weight, delay, period, duration, (span[0], span[1]), -(2**20), lead_in=0)
+        return Pacemaker(
+            weight, delay, period, (span[0], span[1]), -(2**20), lead_in=0, duration=duration
+        )
 
     def write(self, file: Any) -> None:
         """Particles need nothing beyond the file's own variables."""

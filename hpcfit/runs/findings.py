@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfit.analysis import forecast_skill
 from hpcfit.analysis.display import Display
+from hpcfit.analysis.phase import rotation_period
 from hpcfit.analysis.sites import early_sites
 from hpcfit.analysis.waves import Waves
 from hpcfit.estimation.verdict import Verdict
@@ -51,6 +52,11 @@ class Film:
             ):
                 self.panels[name][rows] = self.display(x)
 
+    def recorded_period(self) -> float | None:
+        recorded = self.panels["recording"]
+        period = rotation_period(recorded) if np.isfinite(recorded).any() else math.nan
+        return period * self.recording.dt if math.isfinite(period) else None
+
     def waves(self, first: int) -> Waves:
         """Of the model, from this frame on."""
         view, first = self.recording, max(first, self.first)
@@ -62,7 +68,7 @@ class Film:
 
 @dataclass(frozen=True)
 class Skill:
-    """Each frame's RMS error after frame `start`, for the model and for repeating the last cycle."""
+    """Each frame's RMS error after `start`, for the model and for repeating the last cycle."""
 
     start: int
     held_back: bool
@@ -78,7 +84,9 @@ class Skill:
         """With no `sums` of held-back frames, the fitted free run stands in."""
         recorded, frames = film.panels["recording"], film.recording.frames
         repeats = film.first + period < frames - 2
-        start = max(anchor, film.first + math.ceil(period) * repeats) if sums is None else fitted - 1
+        start = (
+            max(anchor, film.first + math.ceil(period) * repeats) if sums is None else fitted - 1
+        )
         start = min(max(start, film.first), frames - 2)
         past, ahead = np.split(recorded, [start + 1 - film.first])
         model = forecast_skill.frame_errors(film.panels["residual"][len(past) :], 0 * ahead)

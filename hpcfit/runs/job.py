@@ -89,7 +89,7 @@ class LearnedSettings(Table):
 
 
 class StimulusSettings(Table):
-    """A ball, a box or, with neither, the whole tissue. Positions are z, y, x; on particles, x, y, z."""
+    """A ball, a box or else the whole tissue. Positions are z, y, x; on particles, x, y, z."""
 
     amplitude: Number
     duration: Positive

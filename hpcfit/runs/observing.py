@@ -89,11 +89,21 @@ def observe(job: Job) -> Observed:
     factor = _refinement(job, recording, scales, clean.is_camera and automatic)
     recording = resampling.refined(recording, factor)
     blur = factor * math.hypot(clean.blur, 0.45 * (factor > 1))
-    if clean.is_camera and automatic and recording.is_sheet and not (job.recording.bin or job.tissue.refine):
+    if (
+        clean.is_camera
+        and automatic
+        and recording.is_sheet
+        and not (job.recording.bin or job.tissue.refine)
+    ):
         # Halving the cells' size costs sixteen times as much, where diffusion limits the step.
-        coarser = min(int(scales.rise_length / min(recording.spacing) / SMOOTH), min(recording.shape) // 16)
+        coarser = min(
+            int(scales.rise_length / min(recording.spacing) / SMOOTH), min(recording.shape) // 16
+        )
         if coarser > 1:
-            recording, blur = resampling.cached(resampling.binned(recording, coarser)), blur / coarser
+            recording, blur = (
+                resampling.cached(resampling.binned(recording, coarser)),
+                blur / coarser,
+            )
     margins = () if pacing else _margins(job, recording, scales, clean.is_camera and automatic)
     if margins:
         recording = resampling.with_margins(recording, margins)

@@ -32,9 +32,8 @@ def write_result(run: RunDirectory, inputs: Inputs, problem: Problem, state: Fit
 
     with on_leader(lambda: new_recording(run.result, pixels, times, names)) as file:
         film, sums, domain = _write_frames(file, inputs, problem, state)
-        waves, cycle = film.waves(choices.anchor), problem.scales.cycle
-        period = waves.period if math.isfinite(waves.period) else cycle
-        period = inputs.observed.pacing.period if inputs.observed.pacing else period
+        waves, pacing = film.waves(choices.anchor), inputs.observed.pacing
+        period = pacing.period if pacing else film.recorded_period() or problem.scales.cycle
         held_back = state.kept.get("held_back")
         skill = Skill.of(
             film, period / recording.dt, choices.anchor, problem.whole.fitted, held_back
@@ -47,7 +46,9 @@ def write_result(run: RunDirectory, inputs: Inputs, problem: Problem, state: Fit
                 f"{name}_last": values for name, values in zip(names, domain.state, strict=True)
             }
             local = {
-                f"{name}_map": params[name] * np.exp(domain.maps[name]) for name in space.mapped if name in domain.maps
+                f"{name}_map": params[name] * np.exp(domain.maps[name])
+                for name in space.mapped
+                if name in domain.maps
             }
             for name, values in (last | local).items():
                 file.createVariable(name, "f4", dimensions)[:] = on_pixels(

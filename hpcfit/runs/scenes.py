@@ -20,6 +20,7 @@ from hpcfit.solvers.simulation import Simulation
 from hpcfit.tissue.layout import Layout
 
 OUTLIERS = 0.3
+PACED_CYCLES = 4
 FAR = 2**30
 
 
@@ -33,7 +34,11 @@ def build_scene(
     is_alike &= recording.cloud is whole.cloud
     if not is_alike:
         job = job.model_copy(update={"stimulus": ()})
-    drive = source.drive(recording, layout) if source and is_alike and (is_whole or inputs.driven) else None
+    drive = (
+        source.drive(recording, layout)
+        if source and is_alike and (is_whole or inputs.driven)
+        else None
+    )
 
     @functools.cache
     def simulate(model: Model, stencil: int) -> Simulation:
@@ -74,6 +79,9 @@ def build_scene(
         depth=observed.depth * is_alike,
         driven=inputs.driven and is_alike,
         settling=settling,
+        enough=min(fitted, round(PACED_CYCLES * cycle))
+        if inputs.driven and observed.pacing
+        else None,
         blend=_blend(layout, margins) if margins else None,
     )
 

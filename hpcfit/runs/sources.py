@@ -128,7 +128,7 @@ class Paced:
             layout.scatter(weight),
             layout.scatter(delay),
             period,
-            duration,
+            duration=duration,
             span=(earliest - self._latest, latest + self._latest + duration),
             first_beat=first_beat,
             lead_in=math.ceil((self._latest - earliest - first_beat * period) / self.dt),

@@ -16,6 +16,7 @@ from hpcfit.estimation.refine import Refine
 from hpcfit.estimation.replay import Anchor
 from hpcfit.estimation.search import Search, SetAnisotropy
 from hpcfit.estimation.state import Stage
+from hpcfit.estimation.timekeeping import KeepTime
 from hpcfit.estimation.uncertainty import Uncertainty
 from hpcfit.estimation.validation import Entrain, Validate
 from hpcfit.runs.inputs import Inputs, is_fully_guessed
@@ -45,7 +46,9 @@ def build_stages(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
             plan = functools.partial(plans.to_the_last_frame, iterations=iterations)
             stages.append(Refine(problem, plan, "take in the held-back frames"))
     if fit.standard_errors is True or (fit.standard_errors and fit.method != "adam"):
-        stages.append(Uncertainty(problem, max(1, iterations // (12 if inputs.recording.cloud else 3)), cost=4 if scene.depth else 0.3))
+        # Where the model is wrong, errors are only a lower bound, and not worth much time.
+        is_telling = scene.is_only_noisy or (scene.depth and not inputs.recording.cloud)
+        stages.append(Uncertainty(problem, max(1, iterations // (2 if is_telling else 12))))
     return stages
 
 
@@ -101,4 +104,9 @@ def _on_the_surface(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     plan = functools.partial(
         plans.free_run, wanted=wanted, iterations=iterations, plain=not job.chooses
     )
-    return [*stages, Refine(problem, plan)]
+    stages.append(Refine(problem, plan))
+    is_filmed = inputs.observed.is_camera and job.chooses and scene.recording.is_sheet
+    if is_filmed and not (inputs.source or job.stimulus) and fit.refine is not False:
+        plan = functools.partial(plans.after_retiming, iterations=iterations)
+        stages += [KeepTime(problem), Refine(problem, plan, "refit the state", 0.2)]
+    return stages

@@ -17,6 +17,7 @@ from hpcfit.tissue.tissue import COUPLING, Tissue
 # Time step x fastest decay rate. Runge-Kutta is unstable beyond 2.78.
 COARSE = 2.6
 FINE = 1.1
+SLOW_PULSE = 2.5  # frames; a drive that lasts this long need not interrupt them
 
 
 def common_steps(needed: float) -> int:
@@ -73,6 +74,11 @@ class Simulation(eqx.Module):
             return state.at[0].set(
                 self.drive.excite(v, params, time, time + step / 2) if self.drive else v
             )
+
+        if self.drive and not self.stimuli and self.drive.duration >= SLOW_PULSE * self.dt:
+            drive, middle = self.drive, jnp.asarray(begin + self.dt / 2)
+            state = flow(state.at[0].set(drive.excite(state[0], params, begin, middle)), steps)
+            return state.at[0].set(drive.excite(state[0], params, middle, begin + self.dt))
 
         def stimulated_step(index: Array, state: Array) -> Array:
             # Strang splitting keeps stimuli out of every solver, at second order while one acts.

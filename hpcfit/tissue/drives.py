@@ -17,6 +17,7 @@ class Drive(eqx.Module):
     """Draws the voltage towards 1. A run starts from rest, `lead_in` frames before the first."""
 
     lead_in: int = eqx.field(static=True, kw_only=True)
+    duration: float = eqx.field(static=True, kw_only=True)  # of a pulse
 
     @abstractmethod
     def exposure(self, params: Params, begin: Array, end: Array) -> Array:
@@ -26,7 +27,7 @@ class Drive(eqx.Module):
     def may_act(self, begin: Any, end: Any) -> Array:
         """Whatever the parameters are, so that all members skip the same frames."""
 
-    def excite(self, v: Array, params: Params, begin: Array, end: Array) -> Array:
+    def excite(self, v: Array, params: Params, begin: Any, end: Any) -> Array:
         return v - (1 - v) * jnp.expm1(-STRENGTH * self.exposure(params, begin, end))
 
 
@@ -46,7 +47,6 @@ class Foci(Drive):
     position: Array
     count: int = eqx.field(static=True)
     edge: float = eqx.field(static=True)
-    duration: float = eqx.field(static=True)
     latest: float = eqx.field(static=True)
 
     def exposure(self, params: Params, begin: Array, end: Array) -> Array:
@@ -73,7 +73,6 @@ class Pacemaker(Drive):
     weight: Array
     delay: Array
     period: float = eqx.field(static=True)
-    duration: float = eqx.field(static=True)
     span: tuple[float, float] = eqx.field(static=True)
     first_beat: int = eqx.field(static=True)
 

@@ -110,7 +110,7 @@ class Particles(Tissue):
 
 def _interpolation(pairs: sph.Pairs, offsets: np.ndarray) -> np.ndarray:
     """Weights that follow the corrected gradient along each particle's offset."""
-    moments = pairs.moments(pairs.pull, pairs.offset) + 1e-2 * np.eye(offsets.shape[1])
+    moments = pairs.moments(pairs.pull, pairs.offset) + 2e-3 * np.eye(offsets.shape[1])
     directions = np.linalg.solve(moments, offsets[..., None])[..., 0]
     return pairs.pull * np.sum(pairs.offset * directions[pairs.first], 1)
 

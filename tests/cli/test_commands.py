@@ -144,6 +144,10 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, route):
     assert str(site) in run(sys.executable, "-c", "import hpcfit; print(hpcfit.__file__)")
     command = sys.executable, "-m", "hpcfit"
     (tmp_path / "job.toml").write_text(run(*command, "example", "spiral"))
+    assert "[train]" in run(*command, "example", "train-prior")
+    assert {"prior.npz", "run.html", "strang.h"} <= {path.name for path in site.rglob("*")}
+    if route == "git":  # it builds the same wheel
+        return
     small = "--set=simulate.shape=[64]", "--set=simulate.start=pulse", "--set=tissue.ring=true"
     run(*command, "simulate", "job.toml", "--out", "ring.nc", *small)
     run(*command, "fit", "ring.nc", "--out", "run", "--set=solver.name=fused", small[-1])

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from support.cases import QUICK, ROOT, worst_error
+from support.cases import BRIEF, ROOT, worst_error
 from support.commands import (
     free_ports,
     host_is_loopback,
@@ -40,7 +40,7 @@ def test_two_processes_of_two_devices_match_one_device(tmp_path):
 
 def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
     job, run = (
-        cable.job_file(tmp_path / "job.toml", QUICK | {"checkpoint.seconds": 0}),
+        cable.job_file(tmp_path / "job.toml", BRIEF | {"checkpoint.seconds": 0}),
         tmp_path / "run",
     )
 

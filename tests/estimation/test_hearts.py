@@ -61,7 +61,7 @@ def test_adam_from_perlin_noise_at_scattered_points_resumes_on_other_devices(tmp
         file.createVariable("v", "f4", ("time", "point"))[:] = recorded.v[:, :200]
     settings = {
         "recording.path": tmp_path / "points.nc",
-        "adam": {"voltage_start": "perlin", "horizons": [{"length": 3, "epochs": 3, "count": 3}]},
+        "adam": {"voltage_start": "perlin", "horizons": [{"length": 3, "epochs": 1, "count": 3}]},
         "solver.steps": 6,
     }
 

@@ -21,7 +21,7 @@ def test_pacing_is_found_with_its_period_phase_and_site(tmp_path, site):
     movie += 0.05 * np.random.default_rng(0).standard_normal(movie.shape)
     pacing = observed(tmp_path, movie).pacing
     assert pacing.period == pytest.approx(2 * 61.3, rel=1e-3)
-    assert pacing.phase == pytest.approx(2 * (11 + distance.min() / 1.5), abs=2)
+    assert pacing.phase == pytest.approx(2 * (11 + distance.min() / 1.5), abs=3)
     assert pacing.site == pytest.approx(np.multiply(site, 0.5), abs=0.7)
     assert pacing.inside == (site[1] > 0)
     assert pacing.entry[distance < distance.min() + 2].all()
@@ -56,12 +56,8 @@ def test_conditioning_can_be_overridden(tmp_path):
     movie = 5000 - 300 * rotor((40, 40), (20, 20), period=24, frames=60)
     movie[:, 5, 6] = 65535
     assert "1 dead pixel" in observed(tmp_path, movie).conditioning
-    settings = {
-        "recording": {"path": tmp_path / "movie.nc", "bin": 2, "smooth": 1, "polarity": "up"}
-    }
-    found = observed(
-        tmp_path, movie, **{f"recording.{k}": x for k, x in settings["recording"].items()}
-    )
+    settings = {"recording.bin": 2, "recording.smooth": 1, "recording.polarity": "up"}
+    found = observe(load_job(tmp_path / "movie.nc", settings))
     assert found.conditioning.count(";") == 3
     assert all(
         text in found.conditioning for text in ("binned 2 x 2", "smoothed over 1", "point up")

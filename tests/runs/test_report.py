@@ -25,7 +25,10 @@ def opened():
         page, trouble = browser.new_context(offline=True).new_page(), []
         page.on("pageerror", trouble.append)
         page.on("dialog", trouble.append)
-        page.on("request", lambda r: r.url.startswith("data:") or r.is_navigation_request() or trouble.append(r))
+        page.on(
+            "request",
+            lambda r: r.url.startswith("data:") or r.is_navigation_request() or trouble.append(r),
+        )
 
         def open_page(path):
             page.goto(path.as_uri())
@@ -37,7 +40,10 @@ def opened():
 
 def test_a_run_has_a_report_before_and_after_it_ends(tmp_path, cable, opened):
     path = shutil.copy(cable.path, tmp_path / f"{HOSTILE}.nc")
-    fit, run = Fit.prepare(cable.job(QUICK | {"recording.path": path, "fit.hold_back": 15})), tmp_path / HOSTILE
+    fit, run = (
+        Fit.prepare(cable.job(QUICK | {"recording.path": path, "fit.hold_back": 15})),
+        tmp_path / HOSTILE,
+    )
     with pytest.raises(Stopped):
         fit.run(run, stop_requested=after(3))
     hpcfit("report", run)

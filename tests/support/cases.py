@@ -14,6 +14,13 @@ ROOT = Path(__file__).parents[2]
 TRUTH = {"D": 0.0011, "k": 8.0, "a": 0.1, "eps0": 0.02, "mu1": 0.16, "mu2": 0.15}
 GUESS = {"D": 0.0012, "k": 7.5, "a": 0.11, "eps0": 0.022, "mu1": 0.15, "mu2": 0.16}
 QUICK = {"model.guess": GUESS, "ensemble.members": 1}
+BRIEF = {  # for tests of what surrounds a fit
+    "model.guess": {name: GUESS[name] for name in ("D", "k", "a")},
+    "model.fix": {name: TRUTH[name] for name in ("eps0", "mu1", "mu2")},
+    "ensemble.members": 1,
+    "recording.frames": ":12",
+    "fit.refine": False,
+}
 
 
 def adam(epochs=20, count=3, last=20):

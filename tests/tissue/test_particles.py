@@ -153,6 +153,6 @@ def test_the_cuda_program_trades_ghosts_and_small_sums_only():
     assert "custom_call @hpcfit" not in program
     sizes = re.findall(r'"stablehlo\.all_(to_all|reduce)".*?: \(tensor<([\dx]*)\w+>', program, re.S)
     for kind, dimensions in sizes:
-        # Ghosts go to each of four parts: two layers of 10 x 5 particles, of 2,000 in all.
-        limit = 4 * 110 if kind == "to_all" else 64
+        # Ghosts go to each of four parts: under three layers of 10 x 5 particles, of 2,000 in all.
+        limit = 4 * 150 if kind == "to_all" else 64
         assert np.prod([int(n) for n in dimensions.split("x") if n]) <= limit

@@ -155,8 +155,8 @@ def _time_axis(path: Path, stored: Stored) -> int:
         return 0
     if first != last and middle in (first, last):
         return 0 if middle == last else -1
-    if max(first, last) >= 2 * max(middle, min(first, last)):
-        return 0 if first > last else -1
+    if first >= max(middle, last) or last >= 2 * max(first, middle):
+        return 0 if first >= last else -1
     raise InputError(
         f"{path}: either end of {first, middle, last} could be time; "
         "pass --time-axis 0 or --time-axis -1"

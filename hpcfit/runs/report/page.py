@@ -125,7 +125,9 @@ def _run(run: RunDirectory) -> dict[str, Any]:
         "figures": {
             name: _inline(figure.savefig, dpi=90) for name, figure in drawn.items() if figure
         },
-        "movie": _movie(arrays) | {"start": figures.telling_frame(arrays["movie_model"])} if arrays else None,
+        "movie": _movie(arrays) | {"start": figures.telling_frame(arrays["movie_model"])}
+        if arrays
+        else None,
         "attempts": run.read("provenance").get("attempts", []),
     }
 

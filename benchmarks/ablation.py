@@ -8,7 +8,7 @@ from experiments import Experiment, correlation, film_a_culture, rotations_in_ph
 import hpcfit
 
 SHARED = {"model.name": "aliev-panfilov", "recording.bin": 2, "fit.standard_errors": False}
-HORIZONS = [{"length": 8, "epochs": 40, "count": 8, "stride": 3}, {"length": 12, "epochs": 60}]
+HORIZONS = [{"length": 8, "epochs": 25, "count": 7, "stride": 3}, {"length": 10, "epochs": 50}]
 ADAM = {"fit.method": "adam", "adam.rate": 0.02, "tissue.enlarge": True}
 PRIOR, ENCODER = {"learned.prior": True, "learned.reproject": 2}, {"learned.perceptual": 2}
 METHODS = {
@@ -30,7 +30,7 @@ def main() -> None:
     for name in args.only:
         settings = SHARED | METHODS[name] | {"seed": args.seed}
         if METHODS[name]:
-            settings |= {"recording.frames": "-37:", "adam.horizons": HORIZONS}
+            settings |= {"recording.frames": "-32:", "adam.horizons": HORIZONS}
         experiment = Experiment("culture", args.folder.absolute() / name, settings)
         figures = experiment.fit(args.folder.absolute() / "culture.tif")
         figures["explained"] = experiment.summary.get("explained")

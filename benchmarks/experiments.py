@@ -17,7 +17,7 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 
 import hpcfit
-from hpcfit.runs.job_files import load_job
+from hpcfit.runs.job_files import load_job, to_toml
 
 JOBS = Path(__file__).parents[1] / "jobs"
 
@@ -68,10 +68,8 @@ class Experiment:
         """Its time, and each parameter's error in percent."""
         shutil.rmtree(self.run, ignore_errors=True)
         given = self.settings | {"recording.path": str(recording or self.recording)}
-        flags = [
-            f"--set={k}={json.dumps(x)}" for k, x in given.items() if not k.startswith("simulate")
-        ]
-        seconds = timed("fit", self.job, "--out", self.run, *flags)
+        (self.folder / "fit.toml").write_text(to_toml(load_job(self.job, given).for_fitting()))
+        seconds = timed("fit", self.folder / "fit.toml", "--out", self.run)
         self.summary = json.loads((self.run / "summary.json").read_text())
         figures = {"seconds": seconds, "verdict": self.summary["verdict"]}
         if self.simulated and not self.simulated.model:

@@ -14,11 +14,11 @@ from hpcfit.solvers.solver import Solver
 from hpcfit.tissue.materialise import materialise
 from hpcfit.tissue.tissue import Tissue
 
-Fields = tuple[Array, ...]
+UNREPLAYED = 2**20  # values, over a frame's steps
 
 
 class Strang(Solver):
-    """A gradient keeps only the first state, and replays the steps when it needs them.
+    """On a large tissue, a gradient keeps only the first state and replays the steps.
 
     A run with a traced number of steps has no gradient, and is fused whole where that is possible.
     """
@@ -40,24 +40,42 @@ class Strang(Solver):
         step: Array | float,
         steps: Array | int,
     ) -> Array:
+        values = [*(params[name] for name in model.parameter_names), params.get("D_ani", 0), step]
         if not isinstance(steps, int) and tissue.fused_tables:
-            values = [params[name] for name in model.parameter_names]
-            constants = jnp.array([*values, params.get("D_ani", 0), step, steps], jnp.float32)
-            result = jax.ShapeDtypeStruct(state.shape, state.dtype)
-            call = jax.ffi.ffi_call(load_strang_kernel(model), result, vmap_method="expand_dims")
-            return call(state, constants, *tissue.fused_tables)
+            constants = jnp.array([*values, steps], jnp.float32)
+            return _call(load_strang_kernel(model), state, state, constants, *tissue.fused_tables)
 
-        def half(fields: Fields, backwards: bool) -> Any:
+        def half(state: Array, backwards: bool) -> Array:
+            if tissue.is_fused:
+                constants = jnp.array([*values, backwards], jnp.float32)
+                return _react(load_strang_kernel(model, whole=False), state, constants)
             one = functools.partial(react, model, params=params, time=step / 2, backwards=backwards)
-            return jax.checkpoint(one)(fields)
+            return jnp.stack(jax.checkpoint(one)(tuple(state)))
 
-        def one_step(_: Array, fields: Fields) -> Fields:
-            v, *hidden = half(fields, False)
-            trial = materialise(lambda: v + step * tissue.diffusion(v, params))
-            return half(((v + trial + step * tissue.diffusion(trial, params)) / 2, *hidden), True)
+        def one_step(_: Array, state: Array) -> Array:
+            state = half(state, False)
+            trial = materialise(lambda: state[0] + step * tissue.diffusion(state[0], params))
+            v = (state[0] + trial + step * tissue.diffusion(trial, params)) / 2
+            return half(jnp.concatenate([v[None], state[1:]]), True)
 
-        @jax.checkpoint
         def all_steps(state: Array) -> Array:
-            return jnp.stack(jax.lax.fori_loop(0, steps, one_step, tuple(state)))
+            return jax.lax.fori_loop(0, steps, one_step, state)
 
-        return all_steps(state)
+        is_small = isinstance(steps, int) and steps * state.size <= UNREPLAYED
+        return all_steps(state) if is_small else jax.checkpoint(all_steps)(state)
+
+
+def _call(kernel: str, like: Any, *operands: Array) -> Any:
+    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    return jax.ffi.ffi_call(kernel, results, vmap_method="expand_dims")(*operands)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _react(kernel: str, state: Array, constants: Array) -> Array:
+    return _call(kernel, state, state, constants)
+
+
+_react.defvjp(
+    lambda kernel, *operands: (_react(kernel, *operands), operands),
+    lambda kernel, operands, cotangent: tuple(_call(kernel, operands, *operands, cotangent)),
+)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.tissue.materialise import materialise
 from hpcfit.tissue.sph import Pairs
 
 LANES = 16
@@ -67,6 +68,7 @@ def weighted_differences(
         call = jax.ffi.ffi_call(kernel, result, vmap_method="expand_dims")
         return call(values, neighbours, lengths, weights)
     own = jnp.pad(values[:count], (0, -count % LANES)).reshape(-1, 1, LANES)
-    others = values.at[neighbours.reshape(len(own), -1, LANES)].get(mode="promise_in_bounds")
-    sums = jnp.sum(weights.reshape(-1, *others.shape) * (others - own), 2)
+    table = neighbours.reshape(len(own), -1, LANES)
+    changes = materialise(lambda: values.at[table].get(mode="promise_in_bounds") - own)
+    sums = jnp.sum(weights.reshape(-1, *table.shape) * changes, 2)
     return sums.reshape(len(weights), -1)[:, :count]

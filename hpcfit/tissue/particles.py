@@ -76,6 +76,10 @@ class Particles(Tissue):
         return params["D"] * self.radii[0] + params.get("D_ani", 0) * self.radii[1]
 
     @property
+    def is_fused(self) -> bool:
+        return bool(self.kernel)
+
+    @property
     def fused_tables(self) -> tuple[Array, ...]:
         whole = self.kernel and self.sends is None
         return (self.neighbours, self.lengths, self.weights) if whole else ()

@@ -49,6 +49,11 @@ class Tissue(eqx.Module):
         return params
 
     @property
+    def is_fused(self) -> bool:
+        """Whether these are particles that run on the CPU kernels."""
+        return False
+
+    @property
     def fused_tables(self) -> tuple[Array, ...]:
         """Of particles that one kernel can advance by itself."""
         return ()

@@ -49,8 +49,10 @@ def load_neighbour_kernel() -> str:
 
 
 @functools.cache
-def load_strang_kernel(model: Model) -> str:
-    return _load("\n".join(['#include "simd.h"', reaction_source(model), '#include "strang.h"\n']))
+def load_strang_kernel(model: Model, whole: bool = True) -> str:
+    """For `whole` forward steps, or else for their reaction and its pull-back."""
+    header = f'#include "{"strang" if whole else "reaction"}.h"\n'
+    return _load("\n".join(['#include "simd.h"', reaction_source(model), header]))
 
 
 def _load(source: str) -> str:

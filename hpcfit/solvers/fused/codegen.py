@@ -169,7 +169,7 @@ def kinetics_source(model: Model) -> str:
 
 
 def reaction_source(model: Model) -> str:
-    """The `Reaction` struct that strang.h expects, in which each lane has its own parameters."""
+    """The `Reaction` struct that strang.h and reaction.h expect. Each lane has its own parameters."""
     names, count, translator = model.parameter_names, len(model.fields), Translator()
     constants = [translator.emit(f"p[{i}]") for i in (*range(len(names)), len(names) + 1)]
     state, methods = [Value(f"y[{i}]", True) for i in range(count)], []
@@ -182,6 +182,18 @@ def reaction_source(model: Model) -> str:
         results = translator.translate(half_step, state + constants)
         stores = [f"out[{i}] = {value.text};" for i, value in enumerate(results)]
         signature = f"INLINE void {name}(const Vec* y, Vec* out) const {{"
+        methods += [signature, *translator.statements(), *stores, "}"]
+
+        def pull_back(*flat: Any, half_step: Any = half_step) -> tuple[Any, ...]:
+            return jax.vjp(half_step, *flat[count:])[1](flat[:count])[:-1]
+
+        cotangent = [Value(f"m[{i}]", True) for i in range(count)]
+        results = translator.translate(pull_back, cotangent + state + constants)
+        stores = [f"out[{i}] = {value.text};" for i, value in enumerate(results[:count])]
+        stores += [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
+        signature = (
+            f"INLINE void {name}_back(const Vec* y, const Vec* m, Vec* out, Vec* sum) const {{"
+        )
         methods += [signature, *translator.statements(), *stores, "}"]
     sizes = f"FIELDS = {count}, CONSTANTS = {len(names) + 3}, DIFFUSION = {names.index('D')}"
     members = translator.constructor("Reaction(const Vec* p)")

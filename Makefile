@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-all lint
 
 install: $(VENV)/.installed
 
@@ -18,6 +18,9 @@ demo: install
 	@echo "The picture is demo/run/fit.png"
 
 test: install
+	$(BIN)/pytest --numprocesses=2 -m "not long"
+
+test-all: install
 	$(BIN)/pytest --numprocesses=3
 
 lint: install

@@ -14,10 +14,7 @@ DEBIAN_FRONTEND=noninteractive $apt install -y --no-install-recommends \
   ca-certificates g++ python3 python3-venv
 
 python3 -m venv /opt/hpcfit
-# uv unpacks the dependencies several times faster than pip.
-/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "uv>=0.11"
-/opt/hpcfit/bin/uv pip install --system-certs --no-cache --quiet --python /opt/hpcfit "/opt/source$extra"
-/opt/hpcfit/bin/pip uninstall --quiet --yes uv
+/opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
 unset PYTHONDONTWRITEBYTECODE
 /opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.starting, hpcfit.solvers.tsit5

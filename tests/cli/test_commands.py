@@ -11,6 +11,7 @@ from support.cases import ROOT, adam, result_bits
 from support.commands import HPCFIT, hpcfit, newest_checkpoint, started, summary, wait_until
 
 
+@pytest.mark.long
 def test_kills_and_signals_at_any_moment_change_no_bit(tmp_path, cable):
     job, run = (
         cable.job_file(tmp_path / "job.toml", adam(epochs=200, count=41, last=40)),

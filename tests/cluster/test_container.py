@@ -59,6 +59,7 @@ def image(tmp_path):
     return tmp_path / "storage" / "img" / "hpcfit"
 
 
+@pytest.mark.long
 def test_a_fit_in_the_projects_image_survives_preemption(
     image, slurm, tmp_path, job, undisturbed, profile
 ):

@@ -28,7 +28,9 @@ def assert_ends_undisturbed(slurm, run, undisturbed, restarts):
     assert result_bits(run) == undisturbed
 
 
-@pytest.mark.parametrize("warns", [False, True], ids=["sigterm", "usr2"])
+@pytest.mark.parametrize(
+    "warns", [False, pytest.param(True, marks=pytest.mark.long)], ids=["sigterm", "usr2"]
+)
 def test_a_fit_preempted_twice_finishes_with_the_same_bits(
     tmp_path, job, undisturbed, profile, warns
 ):
@@ -44,6 +46,7 @@ def test_a_fit_preempted_twice_finishes_with_the_same_bits(
     assert not (tmp_path / "bad").exists()
 
 
+@pytest.mark.long
 def test_a_time_limit_only_delays_it(slurm, tmp_path, job, undisturbed, profile):
     run = tmp_path / "run"
     slurm.hpcfit("submit", job, "--out", run, "--cluster", profile("time = 1\nmax_stalls = 30"))
@@ -54,6 +57,7 @@ def test_a_time_limit_only_delays_it(slurm, tmp_path, job, undisturbed, profile)
     assert_ends_undisturbed(slurm, run, undisturbed, summary(run)["restarts"])
 
 
+@pytest.mark.long
 def test_a_killed_or_cancelled_fit_waits_for_resume(slurm, tmp_path, job, undisturbed, profile):
     run = tmp_path / "run"
     slurm.hpcfit("submit", job, "--out", run, "--cluster", profile())
@@ -77,6 +81,7 @@ def test_a_killed_or_cancelled_fit_waits_for_resume(slurm, tmp_path, job, undist
     assert_ends_undisturbed(slurm, run, undisturbed, restarts=3)
 
 
+@pytest.mark.long
 def test_plain_sbatch_survives_preemption_with_and_without_grace(
     slurm, tmp_path, job, undisturbed, monkeypatch
 ):
@@ -93,6 +98,7 @@ def test_plain_sbatch_survives_preemption_with_and_without_grace(
     assert_ends_undisturbed(slurm, run, undisturbed, restarts=2)
 
 
+@pytest.mark.long
 def test_a_two_node_sharded_fit_survives_preemption(slurm, tmp_path, job, undisturbed, profile):
     run, short = tmp_path / "run", "adam.horizons=[{length=8, epochs=10, count=6, stride=4}]"
     split = "--set", "devices={split=[2], halo=28}", "--set", short
@@ -127,6 +133,7 @@ def test_slurms_refusal_is_passed_on(slurm, tmp_path, job, profile):
     assert status(slurm, tmp_path / "run")["resumable"]
 
 
+@pytest.mark.long
 def test_a_study_keeps_its_runs_apart(slurm, tmp_path, cable, profile):
     for name in ("=cmd()", "b", "c", "d", "e", "f"):
         shutil.copy(cable.path, tmp_path / f"{name}.nc")

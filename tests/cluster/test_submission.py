@@ -36,6 +36,7 @@ def test_a_local_submission_can_be_cancelled_resumed_and_followed(tmp_path, job)
     assert (state(run), summary(run)["restarts"]) == ("finished", 1)
 
 
+@pytest.mark.long
 def test_a_local_study_sweeps_any_key(tmp_path, cable):
     study = cable.job_file(
         tmp_path / "study.toml", QUICK | {"study.sweep.recording.frames": [":", "2:"]}

@@ -128,6 +128,7 @@ def test_a_movie_with_no_wave_is_no_result(tmp_path):
 @pytest.mark.parametrize(
     ("name", "diffusion"), [("data_1d_left", 0.1), ("data_1d_left_low_d", 0.02)]
 )
+@pytest.mark.long
 def test_one_beat_on_a_cable_from_another_solver(tmp_path, name, diffusion):
     path = shared_data(f"cable/{name}.mat")
     result = fit(path, tmp_path, var="Vsav", frames="2:70", dx=0.1, dt=1, free=["b"], members=32)
@@ -135,6 +136,7 @@ def test_one_beat_on_a_cable_from_another_solver(tmp_path, name, diffusion):
     assert worst_error(result.parameters, truth) < 0.01
 
 
+@pytest.mark.long
 def test_a_real_beat(tmp_path):
     path = shared_data("cosmas/controlV.npy")
     brief = {"fit.refine_iterations": 15, "tissue.stencil": 9}

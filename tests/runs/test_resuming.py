@@ -176,6 +176,7 @@ def test_a_save_comes_at_each_milestone_and_before_a_minute_is_up():
     ],
     ids=["default", "adam"],
 )
+@pytest.mark.long
 def test_a_bulk_saved_on_four_devices_finishes_on_two(tmp_path, method):
     z, y, x = np.indices((3, 15, 23))
     start = np.stack([0.95 * (z + y + x < 8), 0 * x])

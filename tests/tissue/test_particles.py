@@ -124,14 +124,11 @@ def test_gradients_match_finite_differences_and_never_scatter():
         by_state, by_params = gradient(state, values)
         for name, x in values.items():
             up, down = (value(state, values | {name: x + step}) for step in (1e-6, -1e-6))
-            assert 0 != by_params[name] == pytest.approx((up - down) / 2e-6, rel=1e-5), name
+            assert 0 != float(by_params[name]) == pytest.approx(float(up - down) / 2e-6, rel=1e-5)
         up, down = (value(state + step * weights, values) for step in (1e-6, -1e-6))
-        assert np.sum(by_state * weights) == pytest.approx((up - down) / 2e-6, rel=1e-5)
-        assert "scatter" not in re.sub(
-            r"scatter.*tensor<2x168xf64>, tensor<1xi32>",
-            "",
-            gradient.lower(state, values).as_text(),
-        )
+        along = float(np.sum(by_state * weights))
+        assert along == pytest.approx(float(up - down) / 2e-6, rel=1e-5)
+        assert "stablehlo.scatter" not in gradient.lower(state, values).as_text()
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ $(VENV)/.installed: pyproject.toml
 demo: install
 	$(BIN)/hpcfit simulate jobs/spiral.toml --out demo/spiral.nc
 	$(BIN)/hpcfit fit demo/spiral.nc --out demo/run
-	@echo "The picture is demo/run/fit.png"
+	@echo "The report is demo/run/report.html, and the picture demo/run/fit.png"
 
 test: install
 	$(BIN)/pytest --numprocesses=2 -m "not long"

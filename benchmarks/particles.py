@@ -20,6 +20,7 @@ from hpcfit.tissue.layout import Layout
 from hpcfit.tissue.particles import Particles
 
 MODEL = with_fibres(get_model("aliev-panfilov"), angle=False)
+KINDS = ["edge list", "strang", "fused"]
 FRAMES, STEPS, STEP = 2, 10, 0.1
 
 
@@ -76,10 +77,14 @@ def measure(spacing: float, kinds: list[str]) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spacings", nargs="+", type=float, default=[2.2, 1.4, 0.93])
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     for spacing in args.spacings:
         if args.one:
-            print(json.dumps(measure(spacing, ["edge list", "strang", "fused"])))
+            print(json.dumps(measure(spacing, args.kinds)))
         else:
-            print(in_fresh_process(__file__, "--one", "--spacings", spacing), flush=True)
+            print(
+                in_fresh_process(__file__, "--one", "--spacings", spacing, "--kinds", *args.kinds),
+                flush=True,
+            )

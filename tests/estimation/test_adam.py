@@ -56,7 +56,7 @@ def test_observation_and_phase_losses_vanish_at_the_truth_and_grow_with_a_lag(ca
     errors = jax.jit(
         lambda y: losses.horizon_errors(observer, window, 0, y, AP.complete(TRUTH), 28, 2.0)
     )
-    exact, near, far = (np.array(errors(cable.states[lag])) for lag in (0, 1, 4))
+    exact, near, far = (np.array(errors(cable.states[lag])[:2]) for lag in (0, 1, 4))
     assert (exact < 1e-6).all()
     assert (near > 1).all()
     assert (near < far).all()

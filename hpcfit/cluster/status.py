@@ -22,6 +22,7 @@ class RunStatus:
     state: str
     summary: dict[str, Any]
     job: dict[str, Any]
+    is_in_queue: bool = False
 
     @property
     def on_slurm(self) -> bool:
@@ -77,7 +78,10 @@ def statuses(runs: Sequence[RunDirectory], strict: bool = False) -> list[RunStat
             raise
         log.warning("%s", error)
         entries = None
-    return [RunStatus(d.run, _state(d, entries), d.summary, d.job) for d in drafts]
+    return [
+        RunStatus(d.run, _state(d, entries), d.summary, d.job, bool(_own_entry(d, entries)))
+        for d in drafts
+    ]
 
 
 def cancel(path: Path) -> int:
@@ -85,11 +89,9 @@ def cancel(path: Path) -> int:
     live = [status for status in statuses(find_runs(path), strict=True) if status.is_live]
     for status in live:
         status.run.write("cancelled", {"job": status.job.get("job")})  # a running fit reads this
-    if jobs := [status.job["job"] for status in live if status.on_slurm]:
-        entries = queue(jobs)
-        ours = [s.job["job"] for s in live if s.on_slurm and _own_entry(s, entries)]
-        for first in range(0, len(ours), 1000):
-            slurm("scancel", *ours[first : first + 1000])
+    jobs = [status.job["job"] for status in live if status.is_in_queue]
+    for first in range(0, len(jobs), 1000):
+        slurm("scancel", *jobs[first : first + 1000])
     return len(live)
 
 
@@ -105,9 +107,9 @@ def _from_directory(run: RunDirectory) -> RunStatus:
     return RunStatus(run, summary.get("state", "queued"), summary, job)
 
 
-def _own_entry(status: RunStatus, entries: dict[str, QueueEntry]) -> QueueEntry | None:
+def _own_entry(status: RunStatus, entries: dict[str, QueueEntry] | None) -> QueueEntry | None:
     """Job numbers come round again, so the name must match too."""
-    entry = entries.get(status.job["job"])
+    entry = entries.get(status.job["job"]) if status.on_slurm and entries else None
     return entry if entry and entry.name == status.job["name"] else None
 
 
@@ -115,7 +117,7 @@ def _state(draft: RunStatus, entries: dict[str, QueueEntry] | None) -> str:
     if draft.is_over:
         return draft.state
     cancelled = bool(draft.run.read("cancelled"))
-    entry = _own_entry(draft, entries) if draft.on_slurm and entries else None
+    entry = _own_entry(draft, entries)
     if entry and entry.state in WAITING:
         return "queued"
     if (entry and entry.state in LIVE) or draft.run.is_owned():

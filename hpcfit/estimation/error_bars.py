@@ -7,7 +7,21 @@ import numpy as np
 from hpcfit.estimation.space import ParameterSpace
 
 VAGUE = 0.3  # the standard error of a logarithm: a factor of two, either way, at 98%
+VAGUEST = 10.0  # that of one which the data say nothing of
 TANGLED = 0.995
+
+
+def covariance_of(gram: np.ndarray, count: int, prior: np.ndarray) -> tuple[np.ndarray, float]:
+    """From each block's products of `count` errors and their derivatives, and a prior precision.
+
+    Also how far the blocks disagree, relative to independent errors. Above 1, that widens it.
+    """
+    total = gram.sum(0)
+    variance = max(total[0, 0] / count, 1e-14)
+    inverse = np.linalg.inv(total[1:, 1:] / variance + prior)
+    pulls = (gram[:, 0, 1:] - gram[:, 1:, 1:] @ inverse @ total[0, 1:] / variance) / variance
+    scatter = np.trace(pulls @ inverse @ pulls.T) / len(prior) * len(gram) / max(1, len(gram) - 1)
+    return max(1.0, scatter) * inverse, float(scatter)
 
 
 @dataclass(frozen=True)

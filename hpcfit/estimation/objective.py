@@ -9,7 +9,7 @@ from jax import Array
 
 from hpcfit.estimation import lbfgs
 from hpcfit.estimation.losses import Perception, horizon_errors
-from hpcfit.estimation.observer import VOLTAGE_LIMITS, Observer
+from hpcfit.estimation.observer import Observer, within_limits
 from hpcfit.estimation.space import ParameterSpace
 from hpcfit.estimation.windows import Freedom
 from hpcfit.models.model import Params
@@ -38,21 +38,15 @@ def _moved_state(
         for y, field in zip(start[1:], fields[1:], strict=True)
     ]
     if freedom.shifts:
-        local = simulation.resolved(params)
-        rates = jnp.stack(simulation.model.rates(tuple(start), local))
-        rates = rates.at[0].add(tissue.diffusion(start[0], local))
+        rates = simulation.rates(start, params)
         steepest = jnp.sqrt(tissue.total(rates[0] ** 4) / (tissue.total(rates[0] ** 2) + 1e-30))
         start += (
             SHIFT_GAIN * tissue.smooth(z[len(fields)], SHIFT_WIDTH) * rates / (steepest + 1e-30)
         )
-    limits = [VOLTAGE_LIMITS, *(field.limits for field in fields[1:])]
-    parts = zip(start, z, units, limits, strict=False)
-    return jnp.stack(
-        [
-            jnp.clip(y + unit * tissue.smooth(x, freedom.smoothing), *span)
-            for y, x, unit, span in parts
-        ]
-    )
+    changes = [
+        unit * tissue.smooth(x, freedom.smoothing) for x, unit in zip(z, units, strict=False)
+    ]
+    return within_limits(simulation.model, start + jnp.stack(changes))
 
 
 def descend(

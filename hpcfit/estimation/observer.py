@@ -30,6 +30,11 @@ GROSS = 0.3
 MAX_UNREST = 4.0
 
 
+def within_limits(model: Model, state: Array) -> Array:
+    limits = [VOLTAGE_LIMITS, *(field.limits for field in model.fields[1:])]
+    return jnp.stack([jnp.clip(y, *span) for y, span in zip(state, limits, strict=True)])
+
+
 class Observer(eqx.Module):
     """Corrects every `interval` frames, by errors that are blurred over `spread` cells.
 
@@ -177,9 +182,7 @@ class Observer(eqx.Module):
         # Beyond this, the path is no longer straight.
         longest = 0.3 * jnp.sqrt(tissue.total(dv**2) / (tissue.total(dv**4) + 1e-30))
         moved = state + jnp.clip(time, -longest, longest) * jnp.stack([dv, *hidden])
-        moved = moved.at[0].add(direct)
-        limits = [VOLTAGE_LIMITS, *(field.limits for field in simulation.model.fields[1:])]
-        return jnp.stack([jnp.clip(y, *span) for y, span in zip(moved, limits, strict=True)])
+        return within_limits(simulation.model, moved.at[0].add(direct))
 
     def _through_the_wall(self, observed: Array) -> tuple[Array, Array]:
         """A rough voltage for the unobserved inside, and how far to trust it: a tenth, at depth."""

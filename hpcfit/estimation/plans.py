@@ -38,6 +38,8 @@ def free_run(
     inexact = members.loss[members.best] > UNBIASED and not (mapped and not problem.scales.noisy)
     if not (inexact or problem.perceptual if wanted is None else wanted):
         return []
+    if "covariance" in state.kept:  # a steady wave has left nothing but noise
+        return []
     if plain:
         return growing(start, end, iterations, Freedom(smoothing=float(problem.scales.noisy)))
     if problem.whole.driven:

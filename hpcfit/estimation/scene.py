@@ -1,16 +1,16 @@
 """A recording laid out on devices, and how much work they take at a time."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hpcfit.models.model import Model
-from hpcfit.recordings.recording import Recording
+from hpcfit.recordings.recording import Recording, Region
 from hpcfit.solvers.checkpointed import KEPT
 from hpcfit.solvers.simulation import Simulation
 from hpcfit.tissue.layout import Layout
@@ -75,10 +75,15 @@ class Scene:
         return dataclasses.replace(self, driven=True)
 
     def window(self, start: int, stop: int) -> Array:
-        """These frames on the devices, each process reading its own part."""
+        """These frames on the devices, each process reading its own part. NaN before frame 0."""
+
+        def read(region: Region) -> np.ndarray:
+            frames = self.recording.read(slice(max(start, 0), max(stop, 0)), region)
+            earlier = np.full((min(stop, 0) - min(start, 0), *frames.shape[1:]), np.nan, np.float32)
+            return np.concatenate([earlier, frames]) if start < 0 else frames
+
         if self._window is None or self._window[:2] != (start, stop):
             self._window = None  # free it before the next is read
-            read = functools.partial(self.recording.read, slice(start, stop))
             self._window = start, stop, self.layout.place(read, (stop - start,), np.nan)
         return self._window[2]
 
@@ -88,6 +93,11 @@ class Scene:
         length = max(4, min(WINDOW_VALUES // self.block_cells, self.room // 16))
         firsts = range(start, max(start + 1, stop - 1), length)
         return [(first, min(first + length + 1, stop)) for first in firsts]
+
+    def observations(self, start: int, stop: int) -> int:
+        """How many values these frames hold. At least 1, so that it can divide."""
+        spans = enumerate(self.windows(start, stop))
+        return max(1, sum(int(jnp.isfinite(self.window(*x)[i > 0 :]).sum()) for i, x in spans))
 
     def batch_size(self, members: int, arrays: int, simulations: int = 1) -> int:
         """How many members run at once, if each needs this many field-sized arrays."""

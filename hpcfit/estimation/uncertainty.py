@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hpcfit.estimation.descent import NUDGE
+from hpcfit.estimation.error_bars import VAGUEST, covariance_of
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.refine import begin_descent, descend_a_chunk, gram_of
 from hpcfit.estimation.replay import replay
@@ -20,7 +21,6 @@ from hpcfit.estimation.windows import Freedom, Window
 
 FELT = 2e-3  # the RMS change in v that a nudge should make
 LARGEST_NUDGE = 0.1
-VAGUE = 10.0  # the standard error of a logarithm that the data say nothing of
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Uncertainty:
     def advance(self, state: FitState) -> Progress:
         problem, members, work = self.problem, state.members, state.work
         logs, steps = members.logs[members.best], int(members.steps[members.best])
-        if not members.active.size or not logs.size:
+        if not members.active.size or not logs.size or "covariance" in state.kept:
             return SKIPPED
         window = self._window(state)
         if not work:
@@ -82,11 +82,10 @@ class Uncertainty:
         freedom = Freedom(smoothing=self.problem.smoothing, shifts=True)
         return Window(choices.anchor, length, self.iterations, freedom)
 
-    def _count(self, window: Window) -> float:
+    def _count(self, window: Window) -> int:
         """Of the scored observations."""
-        scene = self.problem.whole
-        spans = scene.windows(window.start + window.settling, window.start + window.length + 1)
-        return max(1, sum(int(jnp.isfinite(scene.window(*span)[1:]).sum()) for span in spans))
+        first = window.start + window.settling + 1
+        return self.problem.whole.observations(first, window.start + window.length + 1)
 
     def _own_frames(self, state: FitState, window: Window) -> jnp.ndarray:
         """The best member's run as the instrument would have recorded it, (1, time, *space)."""
@@ -97,14 +96,9 @@ class Uncertainty:
     def _conclude(
         self, state: FitState, window: Window, gram: np.ndarray, nudges: np.ndarray
     ) -> Progress:
-        """Errors that are alike from block to block are worth less than their number."""
-        total, count = gram.sum(0), self._count(window)
-        variance = max(total[0, 0] / count, 1e-14)
-        inverse = np.linalg.inv(total[1:, 1:] / variance + nudges @ nudges.T / VAGUE**2)
-        pulls = (gram[:, 0, 1:] - gram[:, 1:, 1:] @ inverse @ total[0, 1:] / variance) / variance
-        scatter = (
-            np.trace(pulls @ inverse @ pulls.T) / len(nudges) * len(gram) / max(1, len(gram) - 1)
+        covariance, scatter = covariance_of(
+            gram, self._count(window), nudges @ nudges.T / VAGUEST**2
         )
-        covariance = max(1.0, scatter) * nudges.T @ inverse @ nudges
-        state.kept |= {"covariance": covariance, "scatter": scatter}
+        state.kept |= {"covariance": nudges.T @ covariance @ nudges, "scatter": scatter}
+        state.kept["errors_are_bounds"] = window.freedom.state  # the refitting is never complete
         return Progress(1.0)

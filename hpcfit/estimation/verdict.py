@@ -50,7 +50,8 @@ def judge(
     space, logs = problem.spaces[choices.model], members.logs[members.best]
     residual, noise = math.sqrt(error / count), problem.scales.noise
     is_patterned = residual > NEGLIGIBLE and state.kept.get("scatter", 0) > PATTERNED
-    if not failure and (is_patterned or residual > 1.25 * noise + 3 * NEGLIGIBLE):
+    is_wrong = is_patterned or residual > 1.25 * noise + 3 * NEGLIGIBLE
+    if is_wrong and not failure:
         warnings.append(
             f"the free run explains {explained:.0%} of the movie, and what it leaves is more than "
             "noise: the model is wrong for this tissue, or its state was not found. The parameters "
@@ -67,6 +68,10 @@ def judge(
     if bounded := [name for name in space.on_bounds(logs) if name in space.reported(logs)]:
         warnings.append(f"on a bound, and so not determined by the data: {', '.join(bounded)}")
     doubtful = bool(warnings)
+    if state.kept.get("errors_are_bounds") and not (failure or is_wrong):
+        warnings.append(
+            "the standard errors are lower bounds: they allow for only part of the state"
+        )
     if choices.rim:
         warnings.append(
             f"a rim of {choices.rim} cells follows the recording and is not scored, as the edge "

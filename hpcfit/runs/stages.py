@@ -16,6 +16,7 @@ from hpcfit.estimation.refine import Refine
 from hpcfit.estimation.replay import Anchor
 from hpcfit.estimation.search import Search, SetAnisotropy
 from hpcfit.estimation.state import Stage
+from hpcfit.estimation.steady import SteadyWave
 from hpcfit.estimation.timekeeping import KeepTime
 from hpcfit.estimation.uncertainty import Uncertainty
 from hpcfit.estimation.validation import Entrain, Validate
@@ -26,6 +27,7 @@ from hpcfit.runs.scenes import build_scene
 from hpcfit.runs.sources import HiddenFoci
 
 USUAL_ANISOTROPY = 3.0
+FAINT_NOISE = 0.003  # less does not bias synchronisation
 
 
 def build_stages(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
@@ -47,8 +49,9 @@ def build_stages(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
             stages.append(Refine(problem, plan, "take in the held-back frames"))
     if fit.standard_errors is True or (fit.standard_errors and fit.method != "adam"):
         # Where the model is wrong, errors are only a lower bound, and not worth much time.
-        is_telling = scene.is_only_noisy or (scene.depth and not inputs.recording.cloud)
-        stages.append(Uncertainty(problem, max(1, iterations // (2 if is_telling else 12))))
+        stages.append(
+            Uncertainty(problem, max(1, iterations // (2 if scene.is_only_noisy else 12)))
+        )
     return stages
 
 
@@ -89,6 +92,17 @@ def _searching(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     return stages
 
 
+def _may_be_steady(job: Job, inputs: Inputs, problem: Problem) -> bool:
+    """Noise hides a wave that nothing forces, in a uniform tissue that the model can match."""
+    scene, scales = problem.whole, problem.scales
+    # Between electrodes, the waves' own steepness passes for faint noise.
+    is_noisy = scene.is_only_noisy or (scales.noise > FAINT_NOISE and not scales.sparse)
+    is_plain = not (inputs.source or job.stimulus or scene.instrument.outliers)
+    is_uniform = not (scene.recording.cloud or next(iter(problem.spaces.values())).mapped)
+    is_wanted = job.chooses and job.fit.refine is not False and bool(scene.recording.shape)
+    return is_wanted and is_noisy and is_plain and is_uniform
+
+
 def _on_the_surface(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     fit, scene, iterations = job.fit, problem.whole, job.fit.refine_iterations
     stages: list[Stage] = [ChooseStencil(problem), Polish(problem, fit.rim, job.ensemble.drop)]
@@ -100,6 +114,8 @@ def _on_the_surface(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     stages.append(Anchor(problem))
     if problem.prior and not scene.driven:
         stages.append(PriorStart(problem))
+    if _may_be_steady(job, inputs, problem):
+        stages.append(SteadyWave(problem))
     wanted = None if fit.refine == "auto" else fit.refine
     plan = functools.partial(
         plans.free_run, wanted=wanted, iterations=iterations, plain=not job.chooses

@@ -55,6 +55,12 @@ class Simulation(eqx.Module):
         local = {name: params[name] * jnp.exp(values) for name, values in self.maps.items()}
         return self.tissue.resolved({**params, **local, "mapped": 1.0} if local else params)
 
+    def rates(self, state: Array, params: Params) -> Array:
+        """How fast each field changes, without stimuli."""
+        params = self.resolved(params)
+        rates = jnp.stack(self.model.rates(tuple(state), params))
+        return rates.at[0].add(self.tissue.diffusion(state[0], params))
+
     def advance(
         self, state: Array, params: Params, frame: Array | int, steps: Array | int
     ) -> Array:

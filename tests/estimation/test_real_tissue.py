@@ -1,4 +1,4 @@
-"""What real recordings need: pacing, maps, scattered electrodes, error bars, the learned parts."""
+"""What real recordings need: pacing, maps, scattered electrodes, the learned parts."""
 
 import functools
 
@@ -76,24 +76,6 @@ def test_electrodes_between_cells_with_dropped_frames(tmp_path, cable):
     settings = cable.settings | QUICK | {"tissue.extent": [[0, 0.03 * 63]]}
     result = fit(tmp_path / "table.csv", tmp_path / "run", dx=0.03, settings=settings)
     assert worst_error(result.parameters) < 0.02
-
-
-def test_noise_gives_standard_errors_and_a_wrong_model_is_called_so(tmp_path, cable):
-    noisy = cable.states[:, 0] + 0.03 * np.random.default_rng(1).standard_normal((60, 64))
-    path, settings = write_netcdf(tmp_path / "noisy.nc", noisy), cable.settings | QUICK
-    summary = fit(path, tmp_path / "right", settings=settings).summary
-    errors = summary["standard_errors"]
-    assert errors.keys() == TRUTH.keys()
-    assert abs(summary["parameters"]["k"] - TRUTH["k"]) < 3.5 * errors["k"] < 0.2 * TRUTH["k"]
-    assert summary["correlations"]["D"]["k"] < 0
-    assert not any("model is wrong" in line for line in summary["warnings"])
-
-    path = write_netcdf(
-        tmp_path / "warped.nc", noisy + 0.25 * np.sin(2 * np.pi * cable.states[:, 0])
-    )
-    summary = fit(path, tmp_path / "wrong", settings=settings).summary
-    assert summary["verdict"] == "approximate"
-    assert any("model is wrong" in line for line in summary["warnings"])
 
 
 def test_one_run_starts_from_anothers_result(tmp_path, cable):

@@ -169,7 +169,7 @@ def kinetics_source(model: Model) -> str:
 
 
 def reaction_source(model: Model) -> str:
-    """The `Reaction` struct that strang.h and reaction.h expect. Each lane has its own parameters."""
+    """The `Reaction` struct of strang.h and reaction.h. Each lane has its own parameters."""
     names, count, translator = model.parameter_names, len(model.fields), Translator()
     constants = [translator.emit(f"p[{i}]") for i in (*range(len(names)), len(names) + 1)]
     state, methods = [Value(f"y[{i}]", True) for i in range(count)], []

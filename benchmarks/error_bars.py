@@ -1,4 +1,4 @@
-"""Fits many noisy copies of one small case, and compares the standard errors with the real scatter."""
+"""Fits many noisy copies of a small case, and compares the standard errors with the scatter."""
 
 import argparse
 import tempfile

@@ -10,8 +10,8 @@ from experiments import Experiment, read, show
 import hpcfit
 
 CASES = {
-    "spiral": {"simulate.shape": [48, 48], "simulate.dx": 0.05, "simulate.frames": 45},
-    "ring": {"simulate.shape": [64], "simulate.start": "pulse", "tissue.ring": True},
+    "steady": {"simulate.shape": [64, 64], "simulate.frames": 45},
+    "drifting": {"simulate.shape": [48, 48], "simulate.frames": 60},  # along the sheet's edge
 }
 
 
@@ -19,18 +19,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=40)
     parser.add_argument("--noise", type=float, default=0.03)
-    parser.add_argument("--case", choices=CASES, default="spiral")
+    parser.add_argument("--case", choices=CASES, default="steady")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         case = Experiment("spiral", Path(folder), CASES[args.case])
         case.simulate()
         truth, clean, misses, errors = case.simulated.parameters, read(case.recording), [], []
-        settings = {"tissue.ring": args.case == "ring"}
         for seed in range(args.repeats):
             rng, path = np.random.default_rng(seed), Path(folder, f"{seed}.npy")
             np.save(path, clean + args.noise * rng.standard_normal(clean.shape))
             guess = {name: value * rng.uniform(0.8, 1.2) for name, value in truth.items()}
-            options = {"dx": case.simulated.dx, "dt": 1.75, "members": 1, "settings": settings}
+            options = {"dx": case.simulated.dx, "dt": 1.75, "members": 1}
             summary = hpcfit.fit(path, Path(folder, str(seed)), guess=guess, **options).summary
             misses.append([summary["parameters"][name] / x - 1 for name, x in truth.items()])
             errors.append([summary["standard_errors"][name] / x for name, x in truth.items()])

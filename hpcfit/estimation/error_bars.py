@@ -9,6 +9,13 @@ from hpcfit.estimation.space import ParameterSpace
 VAGUE = 0.3  # the standard error of a logarithm: a factor of two, either way, at 98%
 VAGUEST = 10.0  # that of one which the data say nothing of
 TANGLED = 0.995
+FELT = 2e-3  # the RMS change in v that a nudge should make
+
+
+def principal_nudges(curvature: np.ndarray, largest: float) -> np.ndarray:
+    """One a row, along the axes of the mean squared error. Rounding would drown the flat ones."""
+    curvatures, axes = np.linalg.eigh(curvature)
+    return (axes * np.minimum(FELT / np.sqrt(np.maximum(curvatures, 1e-30)), largest)).T
 
 
 def covariance_of(gram: np.ndarray, count: int, prior: np.ndarray) -> tuple[np.ndarray, float]:

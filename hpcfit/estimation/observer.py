@@ -56,6 +56,7 @@ class Observer(eqx.Module):
     driven: bool = eqx.field(static=True, default=False)
     inert: bool = eqx.field(static=True, default=False)  # free, and with no rim
     warm_up: Array | int = 0
+    direct_gain: Any = np.float32(DIRECT_GAIN)  # traced, so that a change compiles nothing
     quiet: float = eqx.field(static=True, default=0.0)  # lower voltages are lost in the noise
     sliding: float = eqx.field(static=True, default=0.0)
     blend: tuple[Array, Array] | None = None
@@ -132,7 +133,7 @@ class Observer(eqx.Module):
         if self.sliding:
             # Until the hidden fields have seen a whole cycle, waves would also run backwards.
             follows = ~self.scored | (frame < self.warm_up)
-            direct = change - (1 - DIRECT_GAIN) * jnp.clip(change, -GROSS, GROSS)
+            direct = change - (1 - self.direct_gain) * jnp.clip(change, -GROSS, GROSS)
             slid = self._slid(state, params, observed, error, direct)
             state = jnp.where(follows, state, slid)
         if self.depth:
@@ -151,10 +152,9 @@ class Observer(eqx.Module):
         low, high = zip(VOLTAGE_LIMITS, *(f.limits for f in hidden), strict=True)
         corrected = jnp.clip(state + direction * change, by_field(low), by_field(high))
         if self.quiet:  # or noise at rest, cut off below, would keep the hidden fields stirred up
-            v = corrected[0]
-            corrected = corrected.at[0].set(
-                jnp.where(v < self.quiet, jnp.minimum(state[0], self.quiet / 2), v)
-            )
+            v, rest = corrected[0], jnp.minimum(state[0], self.quiet / 2)
+            heard = jnp.clip(v / self.quiet - 0.5, 0, 1)  # a sharp cut would roughen the loss
+            corrected = corrected.at[0].set(rest + heard * (v - rest))
         return jnp.where(follows, corrected, state), jnp.where(self.scored, error, 0)
 
     def robust(self, error: Array) -> Array:

@@ -38,8 +38,8 @@ def free_run(
     inexact = members.loss[members.best] > UNBIASED and not (mapped and not problem.scales.noisy)
     if not (inexact or problem.perceptual if wanted is None else wanted):
         return []
-    if "covariance" in state.kept:  # a steady wave has left nothing but noise
-        return []
+    if "covariance" in state.kept and "rehearsed" not in state.kept:
+        return []  # a steady wave has left nothing but noise
     if plain:
         return growing(start, end, iterations, Freedom(smoothing=float(problem.scales.noisy)))
     if problem.whole.driven:
@@ -59,7 +59,9 @@ def free_run(
     variance = problem.scales.noise**2
     last = dataclasses.replace(whole, iterations=iterations, tie=TIE * variance, caution=1e-3)
     windows = [*(dataclasses.replace(window, caution=math.inf) for window in short), last]
-    if problem.whole.is_only_noisy:
+    if "rehearsed" in state.kept:  # only what sets the period may still move
+        windows[-1] = dataclasses.replace(last, caution=3.0, restrained=True)
+    elif problem.whole.is_only_noisy:
         last = dataclasses.replace(last, settling=round(0.3 * _cycle(problem)), caution=1e-4)
         windows[-1:] = [last, dataclasses.replace(last, iterations=2 * iterations)]
     return windows
@@ -85,7 +87,7 @@ def to_the_last_frame(problem: Problem, state: FitState, iterations: int) -> lis
     """Takes in the frames that were held back, so that forecasts start from the newest state."""
     end = problem.whole.recording.frames - 1
     start = max(state.choices.anchor, min(end - 1, end - round(3 * _cycle(problem))))
-    caution = math.inf if "period_matched" in state.kept else 0.01
+    caution = math.inf if state.kept.keys() & {"period_matched", "covariance"} else 0.01
     return [
         Window(start, end - start, iterations // 2 + 1, _freedom(problem, state), caution=caution)
     ]

@@ -60,6 +60,7 @@ class Scene:
     enough: int | None = None  # frames, where later ones only repeat them
     driven: bool = False
     blend: tuple[Array, Array] | None = None
+    stand_in: Callable[[int, int], Array] | None = None  # gives frames in the recording's place
     _window: tuple[int, int, Array] | None = field(default=None, init=False)
 
     @property
@@ -76,6 +77,8 @@ class Scene:
 
     def window(self, start: int, stop: int) -> Array:
         """These frames on the devices, each process reading its own part. NaN before frame 0."""
+        if self.stand_in:
+            return self.stand_in(start, stop)
 
         def read(region: Region) -> np.ndarray:
             frames = self.recording.read(slice(max(start, 0), max(stop, 0)), region)

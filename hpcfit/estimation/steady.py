@@ -1,6 +1,6 @@
 """A wave that had settled before the recording began, fitted through noise.
 
-Its run starts some cycles before the first frame. By then the model has forgotten all of its
+Its run starts many cycles before the first frame. By then the model has forgotten all of its
 state but the wave's place and phase. So every frame counts, the state cannot mimic a slow
 parameter, and Gauss-Newton can solve for the parameters and those few unknowns together.
 """
@@ -13,110 +13,86 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcfit.estimation.early_run import LONGEST_DELAY, EarlyRun
-from hpcfit.estimation.error_bars import VAGUEST, covariance_of
+from hpcfit.estimation.early_run import LONGEST_DELAY, TICKS, EarlyRun
+from hpcfit.estimation.error_bars import VAGUEST, covariance_of, principal_nudges
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.replay import replay
-from hpcfit.estimation.state import LASTING, SKIPPED, FitState, Progress
+from hpcfit.estimation.state import SKIPPED, FitState, Progress
 from hpcfit.estimation.trust_region import gauss_newton_step
 from hpcfit.solvers.simulation import common_steps
 
-SMALL = 1024  # cells, up to which more rounds and iterations cost little
-DETOURS = 2
+ITERATIONS, DETOURS = 40, 2
+HOPELESS = 12  # iterations, after which the error must be near the noise
 RESOLUTION = 1.4  # of the time step
-FELT = 2e-3  # the RMS change in v that a nudge should make
 LARGEST_NUDGE = 0.01
+DECADES = 14  # of curvature: so long a run fixes the period far better than the slow parameters
 CAUTION = 3.0  # in the parameters, relative to the error that a step could still remove
-RIPPLE = 0.5  # its expected size
 RECURRING = 0.35  # the best phase's error beyond the noise, relative to the average phase's
-NEAR, CONVERGED = 100.0, 0.3  # gains in chi-squared
-STALE = 0.05  # the change in a logarithm that calls for another round
-WHITE, USABLE = 0.01, 0.3  # correlations of neighbouring errors
+CONVERGED = 0.1  # a gain in chi-squared
+WHITE = 0.003  # a correlation of neighbouring errors
+AGREEING = 4.0  # the scatter between blocks of frames, relative to independent errors'
 
 
 @dataclass(frozen=True)
 class SteadyWave:
-    """Changes nothing unless the wave recurs.
-
-    The first state still owes a little to the parameters that made it, so each round starts afresh
-    from the last one's result. Where only noise is left in the end, the covariance is kept.
-    """
+    """Changes nothing unless only noise is left in the end. Then it keeps the covariance too."""
 
     problem: Problem
     name: str = "fit a steady wave"
     cost: float = 3.0
 
     def advance(self, state: FitState) -> Progress:
-        run, work = EarlyRun(self.problem, state), state.work
+        work = state.work
         if not state.members.active.size or state.choices.rim:
             return SKIPPED
         if not work:
-            work["round"] = 0
-            return Progress(0.0) if self._begin(run) else SKIPPED
-        work["iteration"] = work["iteration"] + 1
-        if not self._iterate(run) or work["iteration"] >= (40 if self._is_small else 16):
-            again = self._needs_another_round(run)
-            work["round"] = work["round"] + 1
-            if not (
-                math.isfinite(work["loss"]) and self._adopt(run) and again and self._begin(run)
-            ):
-                state.fields = {name: x for name, x in state.fields.items() if name in LASTING}
-                return Progress(1.0)
-        return Progress(float(1 - 0.4 ** (work["round"] + 1 - 0.85 ** work["iteration"])))
+            return Progress(0.0) if self._begin(state) else SKIPPED
+        run = EarlyRun(self.problem, state, int(work["steps"]))
+        goes_on, work["iteration"] = self._iterate(run), work["iteration"] + 1
+        is_near = work["loss"] / work["count"] < (1.1 * self.problem.scales.noise) ** 2
+        if goes_on and work["iteration"] < (ITERATIONS if is_near else HOPELESS):
+            return Progress(float(1 - 0.85 ** work["iteration"]))
+        if is_near:
+            self._adopt(run)
+        return Progress(1.0)
 
-    @property
-    def _is_small(self) -> bool:
-        return math.prod(self.problem.whole.recording.shape) <= SMALL
-
-    def _needs_another_round(self, run: EarlyRun) -> bool:
-        work, members = run.state.work, run.state.members
-        moved = work["point"][: len(run.space.free)] - members.logs[members.best]
-        return bool(work["round"] < (5 if self._is_small else 1) and max(abs(moved)) > STALE)
-
-    def _begin(self, run: EarlyRun) -> bool:
+    def _begin(self, state: FitState) -> bool:
         """From the phase that best fits the recording, if any does."""
-        problem, state = self.problem, run.state
-        logs = state.members.logs[state.members.best]
-        needed = problem.observer(state).simulation.steps_for(run.space.params(logs), RESOLUTION)
-        state.work["steps"] = problem.steps or common_steps(needed)
-        point, phases = np.pad(logs, (0, run.coordinates - len(logs))), run.phases(logs)
-        point[run.delay] = LONGEST_DELAY / 2
-        squares = run.probe(phases, np.tile(point, (run.coordinates + 1, 1))).squares
+        problem, logs = self.problem, state.members.logs[state.members.best]
+        params = problem.spaces[state.choices.model].params(logs)
+        needed = problem.observer(state).simulation.steps_for(params, RESOLUTION)
+        run = EarlyRun(problem, state, problem.steps or common_steps(needed))
+        batches = math.ceil(TICKS / (run.coordinates + 1))
+        points = np.zeros((batches * (run.coordinates + 1), run.coordinates))
+        points[:, : len(logs)], points[:, -1] = logs, TICKS * np.linspace(0.5, 1.5, len(points))
+        squares = np.concatenate([run.probe(x).squares.sum(0) for x in np.split(points, batches)])
         count = problem.whole.observations(0, problem.whole.fitted)
-        excess = squares.sum(0) / count - problem.scales.noise**2
+        excess = squares / count - problem.scales.noise**2
         if not excess.min() < RECURRING * excess.mean():
             return False
-        width, best = len(run.space.model.fields), int(excess.argmin())
-        state.fields["early"] = phases[:, best * width :][:, :width]
+        point = points[excess.argmin()]
         state.work |= {"point": point, "trial": point, "nudges": 1e-3 * np.eye(len(point))}
-        state.work |= {"count": count, "variance": problem.scales.noise**2}
-        state.work |= {"loss": np.inf, "radius": 0.5, "length": 0.0, "iteration": 0, "detours": 0}
+        state.work |= {"steps": run.steps, "count": count, "loss": np.inf}
+        state.work |= {"radius": 0.5, "length": 0.0, "iteration": 0, "detours": 0}
         return True
 
     def _linearise(self, run: EarlyRun) -> np.ndarray:
         """For each block of frames, the products of the errors and their derivatives."""
         work = run.state.work
         points = work["trial"] + np.pad(work["nudges"], ((1, 0), (0, 0)))
-        probed = run.probe(run.state.fields["early"], points)
         back = np.eye(len(points))
         back[1:, 1:] = np.linalg.inv(work["nudges"])
-        return back @ probed.gram @ back.T
-
-    def _prior(self, run: EarlyRun) -> np.ndarray:
-        """Each coordinate's precision."""
-        return (np.arange(run.coordinates) > run.delay) / RIPPLE**2
-
-    def _normal(self, run: EarlyRun, blocks: np.ndarray, point: np.ndarray) -> np.ndarray:
-        rows = np.vstack([point, np.eye(len(point))])
-        return blocks.sum(0) + run.state.work["variance"] * (rows * self._prior(run)) @ rows.T
+        return back @ run.probe(points).gram @ back.T
 
     def _iterate(self, run: EarlyRun) -> bool:
         """Takes in the trial and sets the next. Returns whether that is worth running."""
         work, blocks = run.state.work, self._linearise(run)
-        normal = self._normal(run, blocks, work["trial"])
+        normal = blocks.sum(0)
         loss = normal[0, 0] if np.isfinite(normal).all() else np.inf
         if loss < work["loss"]:
-            self._accept(run, blocks, normal)
+            work |= {"loss": loss, "point": work["trial"], "blocks": blocks, "detours": 0}
+            work["nudges"] = principal_nudges(normal[1:, 1:] / work["count"], LARGEST_NUDGE)
+            work["radius"] = min(1.0, 2 * work["radius"])
         elif not math.isfinite(work["loss"]):
             return False
         elif math.isfinite(loss) and self._detour(run, normal):
@@ -124,19 +100,9 @@ class SteadyWave:
         else:
             work |= {"detours": 0, "radius": min(work["radius"], work["length"]) / 3}
         work["trial"] = work["point"]
-        normal = self._normal(run, work["blocks"], work["point"])
-        step, gain = self._step(run, normal, work["radius"])
+        step, gain = self._step(run, work["blocks"].sum(0), work["radius"])
         work |= {"length": np.linalg.norm(step), "trial": work["point"] + step}
-        is_rough = self._needs_another_round(run) and not self._is_small
-        return bool(work["count"] * gain > (NEAR if is_rough else CONVERGED))
-
-    def _accept(self, run: EarlyRun, blocks: np.ndarray, normal: np.ndarray) -> None:
-        """Later nudges follow the principal axes, as rounding would drown the flat ones."""
-        work = run.state.work
-        curvatures, axes = np.linalg.eigh(normal[1:, 1:] / work["count"])
-        sizes = np.minimum(FELT / np.sqrt(np.maximum(curvatures, 1e-30)), LARGEST_NUDGE)
-        work |= {"loss": normal[0, 0], "point": work["trial"], "blocks": blocks, "detours": 0}
-        work |= {"nudges": (axes * sizes).T, "radius": min(0.5, 2 * work["radius"])}
+        return bool(work["count"] * gain > CONVERGED and work["radius"] > 1e-3)
 
     def _detour(self, run: EarlyRun, normal: np.ndarray) -> bool:
         """A long step along a curved valley lands on its wall, one short step from the floor."""
@@ -151,33 +117,31 @@ class SteadyWave:
     def _step(self, run: EarlyRun, normal: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
         """And what a full step would gain. While that is much, the flat directions are held."""
         point, space = run.state.work["trial"], run.space
-        moves = (0, len(point) - len(space.free))
-        low = np.pad(space.low, moves, constant_values=-np.inf)
-        high = np.pad(space.high, moves, constant_values=np.inf)
-        low[run.delay], high[run.delay] = 0, LONGEST_DELAY
-        gain = gauss_newton_step(normal, point, low, high, 1.0)[1]
-        cautious = ~np.isin(np.arange(len(normal)), (0, 1 + run.delay))
+        translations = np.full(len(point) - len(space.free) - 1, np.inf)
+        low, high = (
+            np.r_[space.low, -translations, 0],
+            np.r_[space.high, translations, LONGEST_DELAY],
+        )
+        gain = gauss_newton_step(normal, point, low, high, 1.0, DECADES)[1]
+        cautious = np.pad(np.ones(len(space.free)), (1, len(translations) + 1))
         damped = normal + np.diag(cautious * CAUTION * gain * normal[0, 0] * (gain > 1e-3))
-        return gauss_newton_step(damped, point, low, high, radius)[0], gain
+        return gauss_newton_step(damped, point, low, high, radius, DECADES)[0], gain
 
-    def _adopt(self, run: EarlyRun) -> bool:
+    def _adopt(self, run: EarlyRun) -> None:
+        """Unless the parameters may have been bent to mimic a wave that is still changing."""
         state, work, free, old = run.state, run.state.work, len(run.space.free), run.state.members
+        prior = np.eye(run.coordinates) / VAGUEST**2
+        covariance, scatter = covariance_of(work["blocks"], int(work["count"]), prior)
         members = dataclasses.replace(old, logs=old.logs.copy(), steps=old.steps.copy())
-        members.logs[old.best], members.steps[old.best] = work["point"][:free], work["steps"]
+        members.logs[old.best], members.steps[old.best] = work["point"][:free], run.steps
         fitted = dataclasses.replace(state, members=members)
-        start = EarlyRun(self.problem, fitted).at_first_frame(state.fields["early"], work["point"])
+        start = dataclasses.replace(run, state=fitted).at_first_frame(work["point"])
         alike = self._likeness_of_errors(fitted, start) - 3 / math.sqrt(work["count"])
-        if not alike < USABLE:
-            return False
-        state.members, state.fields["state"] = members, start
-        state.loss = float(work["blocks"][:, 0, 0].sum() / work["count"])
-        state.choices.anchor, state.choices.free_run_fitted = 0, True
-        state.kept = {name: x for name, x in state.kept.items() if name != "covariance"}
-        if alike < WHITE:
-            prior = np.diag(self._prior(run) + VAGUEST**-2)
-            covariance, scatter = covariance_of(work["blocks"], int(work["count"]), prior)
+        if alike < WHITE and scatter < AGREEING:
+            state.members, state.fields["state"] = members, start
+            state.loss = float(work["loss"] / work["count"])
+            state.choices.anchor, state.choices.free_run_fitted = 0, True
             state.kept |= {"covariance": covariance[:free, :free], "scatter": scatter}
-        return True
 
     def _likeness_of_errors(self, state: FitState, start: Array) -> float:
         """The larger of their correlations with the next frame's and with the next cell's."""

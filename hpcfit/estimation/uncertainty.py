@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hpcfit.estimation.descent import NUDGE
-from hpcfit.estimation.error_bars import VAGUEST, covariance_of
+from hpcfit.estimation.error_bars import VAGUEST, covariance_of, principal_nudges
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.refine import begin_descent, descend_a_chunk, gram_of
 from hpcfit.estimation.replay import replay
 from hpcfit.estimation.state import LASTING, SKIPPED, FitState, Progress
 from hpcfit.estimation.windows import Freedom, Window
 
-FELT = 2e-3  # the RMS change in v that a nudge should make
 LARGEST_NUDGE = 0.1
 
 
@@ -43,9 +42,9 @@ class Uncertainty:
             gram = gram_of(problem, state, window, logs + nudges, steps)
             if not window.freedom.state:
                 return self._conclude(state, window, gram, nudges)
-            curvatures, axes = np.linalg.eigh(gram.sum(0)[1:, 1:] / self._count(window))
-            sizes = np.minimum(FELT * NUDGE / np.sqrt(np.maximum(curvatures, 1e-30)), LARGEST_NUDGE)
-            work |= {"nudges": (axes * sizes).T, "direction": 0, "iteration": 0}
+            curvature = gram.sum(0)[1:, 1:] / NUDGE**2 / self._count(window)
+            work |= {"direction": 0, "iteration": 0}
+            work["nudges"] = principal_nudges(curvature, LARGEST_NUDGE)
             state.fields["refitted"] = state.fields["state"]
             state.fields["target"] = self._own_frames(state, window)
 

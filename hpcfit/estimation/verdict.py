@@ -50,7 +50,7 @@ def judge(
     space, logs = problem.spaces[choices.model], members.logs[members.best]
     residual, noise = math.sqrt(error / count), problem.scales.noise
     is_patterned = residual > NEGLIGIBLE and state.kept.get("scatter", 0) > PATTERNED
-    is_wrong = is_patterned or residual > 1.25 * noise + 3 * NEGLIGIBLE
+    is_wrong = is_patterned or residual > math.hypot(1.1 * noise, 3 * NEGLIGIBLE)
     if is_wrong and not failure:
         warnings.append(
             f"the free run explains {explained:.0%} of the movie, and what it leaves is more than "

@@ -13,6 +13,7 @@ from hpcfit.estimation.learned import PriorStart
 from hpcfit.estimation.polish import ChooseStencil, Polish
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.refine import Refine
+from hpcfit.estimation.rehearsal import Rehearse
 from hpcfit.estimation.replay import Anchor
 from hpcfit.estimation.search import Search, SetAnisotropy
 from hpcfit.estimation.state import Stage
@@ -92,7 +93,7 @@ def _searching(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     return stages
 
 
-def _may_be_steady(job: Job, inputs: Inputs, problem: Problem) -> bool:
+def _is_plain_but_noisy(job: Job, inputs: Inputs, problem: Problem) -> bool:
     """Noise hides a wave that nothing forces, in a uniform tissue that the model can match."""
     scene, scales = problem.whole, problem.scales
     # Between electrodes, the waves' own steepness passes for faint noise.
@@ -114,8 +115,8 @@ def _on_the_surface(job: Job, inputs: Inputs, problem: Problem) -> list[Stage]:
     stages.append(Anchor(problem))
     if problem.prior and not scene.driven:
         stages.append(PriorStart(problem))
-    if _may_be_steady(job, inputs, problem):
-        stages.append(SteadyWave(problem))
+    if _is_plain_but_noisy(job, inputs, problem):
+        stages += [SteadyWave(problem), Rehearse(problem)]
     wanted = None if fit.refine == "auto" else fit.refine
     plan = functools.partial(
         plans.free_run, wanted=wanted, iterations=iterations, plain=not job.chooses

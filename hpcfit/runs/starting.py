@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from hpcfit.runs.devices import request_cpu_devices
 from hpcfit.runs.directory import RunDirectory
 from hpcfit.runs.fitting import Fit
 from hpcfit.runs.job import Job
@@ -24,6 +25,7 @@ def start(
     show: Callable[[Update], None] = lambda _: None,
     stop_requested: Callable[[], bool] = lambda: False,
 ) -> Result:
+    request_cpu_devices(job.devices.count)  # before `from_leader` starts JAX
     run = RunDirectory(out)
     job = as_started(run, job.for_fitting())
     # A run that is over, or was changed, needs no survey of its recording and no kernel.

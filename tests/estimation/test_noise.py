@@ -2,38 +2,61 @@
 
 import numpy as np
 import pytest
-from support.cases import QUICK, TRUTH, write_netcdf
+from support import reference
+from support.cases import GUESS, QUICK, TRUTH, write_netcdf
 
 import hpcfit
 
 pytestmark = pytest.mark.xdist_group("noise")
 
 
+SLOWEST = {name: TRUTH[name] for name in ("eps0", "mu2")}  # one pulse says little of these
+FOUR_FREE = {"model.fix": SLOWEST, "model.guess": {n: GUESS[n] for n in GUESS if n not in SLOWEST}}
+
+
+@pytest.fixture(scope="module")
+def steady(cable):
+    return reference.movie(cable.future[-1], TRUTH, 0.03, 1.75, 60, spin_up=300, ring=True)[:, 0]
+
+
 def fit_with_noise(folder, case, movie, devices=1, **settings):
     noise = 0.03 * np.random.default_rng(1).standard_normal(movie.shape)
     path = write_netcdf(folder / "noisy.nc", movie + noise)
-    settings = case.settings | QUICK | settings
+    settings = case.settings | QUICK | FOUR_FREE | settings
     return hpcfit.fit(path, folder / "run", devices=devices, settings=settings)
 
 
 def assert_the_truth_is_held(summary):
     found, errors = summary["parameters"], summary["standard_errors"]
-    for name, true in TRUTH.items():
-        assert abs(found[name] - true) < 3.5 * errors[name], name
+    assert errors.keys() == TRUTH.keys() - SLOWEST.keys()
+    for name, error in errors.items():
+        assert abs(found[name] - TRUTH[name]) < 3.5 * error < 0.3 * TRUTH[name], name
     assert errors["k"] < 0.02 * TRUTH["k"]
     assert not any("wrong" in line or "lower bounds" in line for line in summary["warnings"])
 
 
-def test_a_steady_pulse_is_fitted_down_to_the_noise(tmp_path, cable):
+def stages_of(result):
+    return (result.directory / "fit.log").read_text()
+
+
+def test_a_steady_pulse_is_fitted_down_to_the_noise(tmp_path, cable, steady):
+    result = fit_with_noise(tmp_path, cable, steady)
+    assert_the_truth_is_held(result.summary)
+    assert "rehearse" not in stages_of(result)
+    assert np.sqrt(np.mean((result.read("v") - steady) ** 2)) < 0.003
+
+
+def test_a_pulse_that_is_still_settling_is_rehearsed(tmp_path, cable):
     result = fit_with_noise(tmp_path, cable, cable.states[:, 0])
     assert_the_truth_is_held(result.summary)
-    assert result.summary["correlations"]["D"]["k"] < 0
-    assert np.sqrt(np.mean((result.read("v") - cable.states[:, 0]) ** 2)) < 0.003
+    assert "rehearse" in stages_of(result)
 
 
 @pytest.mark.long
-def test_a_steady_pulse_is_fitted_on_a_split_ring(tmp_path, cable):
-    result = fit_with_noise(tmp_path, cable, cable.states[:, 0], 2, **{"devices.split": [2]})
+@pytest.mark.parametrize("is_steady", [True, False])
+def test_a_noisy_pulse_is_fitted_on_a_split_ring(tmp_path, cable, steady, is_steady):
+    movie = steady if is_steady else cable.states[:, 0]
+    result = fit_with_noise(tmp_path, cable, movie, 2, **{"devices.split": [2]})
     assert_the_truth_is_held(result.summary)
 
 

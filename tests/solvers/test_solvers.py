@@ -163,7 +163,7 @@ def test_a_checkpointed_loop_is_a_plain_loop(count):
 
 
 def test_a_gradients_memory_stays_bounded_as_the_horizon_grows():
-    simulation, state = Simulation(AP, grid((64, 64)), Fused(), 1.0), waves((64, 64))
+    simulation, state = Simulation(AP, grid((512, 512)), Fused(), 1.0), waves((512, 512))
 
     def memory(frames):
         def loss(y, params):

@@ -18,7 +18,7 @@ BRIEF = {  # for tests of what surrounds a fit
     "model.guess": {name: GUESS[name] for name in ("D", "k", "a")},
     "model.fix": {name: TRUTH[name] for name in ("eps0", "mu1", "mu2")},
     "ensemble.members": 1,
-    "recording.frames": ":12",
+    "recording.frames": ":36",
     "fit.refine": False,
 }
 

@@ -12,7 +12,14 @@ import hpcfit
 CASES = {
     "steady": {"simulate.shape": [64, 64], "simulate.frames": 45},
     "drifting": {"simulate.shape": [48, 48], "simulate.frames": 60},  # along the sheet's edge
+    "settling": {
+        "simulate.shape": [64],
+        "simulate.start": "pulse",
+        "simulate.spin_up": 20,
+        "tissue.ring": True,
+    },
 }
+SLOWEST = ("eps0", "mu2")  # one pulse says little of these, so on a ring they are given
 
 
 def main() -> None:
@@ -25,11 +32,15 @@ def main() -> None:
         case = Experiment("spiral", Path(folder), CASES[args.case])
         case.simulate()
         truth, clean, misses, errors = case.simulated.parameters, read(case.recording), [], []
+        is_ring = clean.ndim == 2
+        given = {name: truth[name] for name in SLOWEST if is_ring}
+        truth = {name: x for name, x in truth.items() if name not in given}
+        options = {"dx": case.simulated.dx, "dt": 1.75, "members": 1, "fix": given}
+        options["settings"] = {"tissue.ring": is_ring}
         for seed in range(args.repeats):
             rng, path = np.random.default_rng(seed), Path(folder, f"{seed}.npy")
             np.save(path, clean + args.noise * rng.standard_normal(clean.shape))
             guess = {name: value * rng.uniform(0.8, 1.2) for name, value in truth.items()}
-            options = {"dx": case.simulated.dx, "dt": 1.75, "members": 1}
             summary = hpcfit.fit(path, Path(folder, str(seed)), guess=guess, **options).summary
             misses.append([summary["parameters"][name] / x - 1 for name, x in truth.items()])
             errors.append([summary["standard_errors"][name] / x for name, x in truth.items()])

@@ -40,6 +40,16 @@ class EarlyRun:
     def coordinates(self) -> int:
         return len(self.space.free) + len(self._translated_axes) + 1
 
+    @property
+    def probes(self) -> int:
+        """How many points run at once: enough for central differences."""
+        return 2 * self.coordinates + 1
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        far = np.full(len(self._translated_axes), np.inf)
+        return np.r_[self.space.low, -far, 0], np.r_[self.space.high, far, LONGEST_DELAY]
+
     def probe(self, points: np.ndarray) -> Probed:
         scene, copies = self.problem.whole, np.zeros(self.problem.whole.layout.groups, int)
         values = {
@@ -52,7 +62,7 @@ class EarlyRun:
 
     def at_first_frame(self, point: np.ndarray) -> Array:
         """The best member must hold this point's parameters."""
-        points = np.tile(point, (self.coordinates + 1, 1))  # the shape that is already compiled
+        points = np.tile(point, (self.probes, 1))  # the shape that is already compiled
         starts = self.problem.whole.layout.select(self._starts(points), 0)
         early = starts[:, : len(self.space.model.fields)]
         run = replay(self.problem, self.state, self._first, 1, early, True)
@@ -76,26 +86,39 @@ class EarlyRun:
         return np.array([self.space.vector(point) for point in points])
 
     def _starts(self, points: np.ndarray) -> Array:
-        layout, start = self.problem.whole.layout, self.state.fields["state"]
+        layout, starts = self.problem.whole.layout, self.state.fields["state"]
         copies, moves = np.zeros(layout.groups, int), points[:, len(self.space.free) :]
-        slopes = [jnp.gradient(start, axis=axis) for axis in self._translated_axes]
+        starts = jnp.broadcast_to(starts, (len(points), *starts.shape[1:]))
+        for axis, amounts in zip(self._translated_axes, moves.T, strict=False):
+            shifts = [_shift(layout.shape[axis], starts.shape[axis], x) for x in amounts]
+            along = "p...x,pXx->p...X" if axis == -1 else "p...yx,pYy->p...Yx"
+            starts = jnp.einsum(along, starts, np.stack(shifts), precision="highest")
         simulation = self.problem.observer(self.state, free=True).simulation
         count = round(self.steps * self._cycle * LONGEST_DELAY / TICKS)
         step = moves[:, -1] * self.problem.scales.cycle / TICKS / count
-        values = [np.float32(x)[None][copies] for x in (self._vectors(points), moves[:, :-1], step)]
-        fields = layout.take((start, slopes), copies)
-        return layout.run(_moved, (simulation, np.int32(count)), fields, values)[0]
+        values = [np.float32(x)[None][copies] for x in (self._vectors(points), step)]
+        batch = layout.take(starts.reshape(1, -1, *starts.shape[2:]), copies)
+        return layout.run(_delayed, (simulation, np.int32(count)), batch, values)[0]
 
 
-def _moved(shared: Any, fields: Any, values: Any) -> tuple[Array, None]:
+def _shift(cells: int, padded: int, amount: float) -> np.ndarray:
+    """The matrix of a translation by splines. A linear one would soon stop moving a steep front."""
+    from scipy import ndimage  # slow to import
+
+    places = [np.arange(cells) + amount]
+    columns = [ndimage.map_coordinates(x, places, mode="nearest") for x in np.eye(cells)]
+    return np.pad(np.array(columns, np.float32).T, (0, padded - cells))
+
+
+def _delayed(shared: Any, starts: Array, values: Any) -> tuple[Array, None]:
     """Every delay takes as many steps, so that the state is smooth in it."""
-    (simulation, count), (start, slopes) = shared, fields
+    (simulation, count), space = shared, starts.shape[1:]
     model = simulation.model
 
-    def move(vector: Array, translations: Array, step: Array) -> Array:
+    def run_on(start: Array, vector: Array, step: Array) -> Array:
         params = simulation.resolved(dict(zip(model.parameter_names, vector, strict=True)))
-        moved = start + sum(x * slope for x, slope in zip(translations, slopes, strict=True))
-        moved = within_limits(model, moved)
-        return simulation.solver.flow(model, simulation.tissue, moved, params, step, count)
+        start = within_limits(model, start)
+        return simulation.solver.flow(model, simulation.tissue, start, params, step, count)
 
-    return jax.vmap(move)(*values).reshape(-1, *start.shape[1:]), None
+    starts = starts.reshape(-1, len(model.fields), *space)
+    return jax.vmap(run_on)(starts, *values).reshape(-1, *space), None

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcfit.estimation.early_run import LONGEST_DELAY, TICKS, EarlyRun
+from hpcfit.estimation.early_run import TICKS, EarlyRun
 from hpcfit.estimation.error_bars import VAGUEST, covariance_of, principal_nudges
 from hpcfit.estimation.problem import Problem
 from hpcfit.estimation.replay import replay
@@ -21,13 +21,15 @@ from hpcfit.estimation.state import SKIPPED, FitState, Progress
 from hpcfit.estimation.trust_region import gauss_newton_step
 from hpcfit.solvers.simulation import common_steps
 
-ITERATIONS, DETOURS = 40, 2
+ITERATIONS, DETOURS = 40, 3
 HOPELESS = 12  # iterations, after which the error must be near the noise
+RECURRING = 0.35  # the best phase's error beyond the noise, relative to the average phase's
 RESOLUTION = 1.4  # of the time step
-LARGEST_NUDGE = 0.01
+LARGEST_NUDGE = 0.03
+STIFF = 0.003  # a standard error, below which a direction is a wall of the valley
 DECADES = 14  # of curvature: so long a run fixes the period far better than the slow parameters
 CAUTION = 3.0  # in the parameters, relative to the error that a step could still remove
-RECURRING = 0.35  # the best phase's error beyond the noise, relative to the average phase's
+FLOOR = 1e-3  # that share of the error, from which on steps follow the bends of the valley
 CONVERGED = 0.1  # a gain in chi-squared
 WHITE = 0.003  # a correlation of neighbouring errors
 AGREEING = 4.0  # the scatter between blocks of frames, relative to independent errors'
@@ -62,8 +64,8 @@ class SteadyWave:
         params = problem.spaces[state.choices.model].params(logs)
         needed = problem.observer(state).simulation.steps_for(params, RESOLUTION)
         run = EarlyRun(problem, state, problem.steps or common_steps(needed))
-        batches = math.ceil(TICKS / (run.coordinates + 1))
-        points = np.zeros((batches * (run.coordinates + 1), run.coordinates))
+        batches = math.ceil(TICKS / run.probes)
+        points = np.zeros((batches * run.probes, run.coordinates))
         points[:, : len(logs)], points[:, -1] = logs, TICKS * np.linspace(0.5, 1.5, len(points))
         squares = np.concatenate([run.probe(x).squares.sum(0) for x in np.split(points, batches)])
         count = problem.whole.observations(0, problem.whole.fitted)
@@ -76,21 +78,31 @@ class SteadyWave:
         state.work |= {"radius": 0.5, "length": 0.0, "iteration": 0, "detours": 0}
         return True
 
-    def _linearise(self, run: EarlyRun) -> np.ndarray:
-        """For each block of frames, the products of the errors and their derivatives."""
-        work = run.state.work
-        points = work["trial"] + np.pad(work["nudges"], ((1, 0), (0, 0)))
-        back = np.eye(len(points))
-        back[1:, 1:] = np.linalg.inv(work["nudges"])
-        return back @ run.probe(points).gram @ back.T
+    def _linearise(self, run: EarlyRun) -> tuple[np.ndarray, np.ndarray]:
+        """For each block of frames, the products of the errors and their derivatives.
+
+        Also, for each long nudge, the move that would undo its second-order effect. The differences are
+        central, as that effect would swamp the first-order one of the slowest parameter.
+        """
+        work, size = run.state.work, run.coordinates
+        nudges = np.vstack([np.zeros(size), work["nudges"], -work["nudges"]])
+        gram, back = run.probe(work["trial"] + nudges).gram, np.linalg.inv(work["nudges"]) / 2
+        first = np.vstack([np.eye(1, run.probes), np.c_[np.zeros(size), back, -back]])
+        flat = np.diag(np.linalg.norm(work["nudges"], axis=1) > LARGEST_NUDGE / 10)
+        second = np.c_[np.zeros(size), flat, flat] / 2
+        blocks, total = first @ gram @ first.T, np.nan_to_num(gram.sum(0), posinf=0, neginf=0)
+        held = np.eye(size) * (total[0, 0] / work["count"] + 1e-12) / STIFF**2
+        pulls = first[1:] @ total @ np.vstack([first[1:], second]).T
+        return blocks, -np.linalg.solve(pulls[:, :size] + held, pulls[:, size:])
 
     def _iterate(self, run: EarlyRun) -> bool:
         """Takes in the trial and sets the next. Returns whether that is worth running."""
-        work, blocks = run.state.work, self._linearise(run)
+        work, (blocks, bends) = run.state.work, self._linearise(run)
         normal = blocks.sum(0)
         loss = normal[0, 0] if np.isfinite(normal).all() else np.inf
         if loss < work["loss"]:
             work |= {"loss": loss, "point": work["trial"], "blocks": blocks, "detours": 0}
+            work |= {"bends": bends, "amounts": np.linalg.inv(work["nudges"]).T}
             work["nudges"] = principal_nudges(normal[1:, 1:] / work["count"], LARGEST_NUDGE)
             work["radius"] = min(1.0, 2 * work["radius"])
         elif not math.isfinite(work["loss"]):
@@ -101,14 +113,19 @@ class SteadyWave:
             work |= {"detours": 0, "radius": min(work["radius"], work["length"]) / 3}
         work["trial"] = work["point"]
         step, gain = self._step(run, work["blocks"].sum(0), work["radius"])
-        work |= {"length": np.linalg.norm(step), "trial": work["point"] + step}
+        bent = step + work["bends"] @ (work["amounts"] @ step) ** 2 * (gain < FLOOR)
+        work |= {
+            "length": np.linalg.norm(step),
+            "trial": np.clip(work["point"] + bent, *run.bounds),
+        }
         return bool(work["count"] * gain > CONVERGED and work["radius"] > 1e-3)
 
     def _detour(self, run: EarlyRun, normal: np.ndarray) -> bool:
         """A long step along a curved valley lands on its wall, one short step from the floor."""
         work = run.state.work
-        step, gain = self._step(run, normal, work["length"] / 2)
-        if work["detours"] >= DETOURS or normal[0, 0] * (1 - gain) >= work["loss"]:
+        held = normal + np.diag(_parameters(run)) * normal[0, 0] / work["count"] / STIFF**2
+        step, gain = self._step(run, held, work["length"] / 2)
+        if work["detours"] >= DETOURS or normal[0, 0] * (1 - 1.1 * gain) >= work["loss"]:
             return False
         work["detours"] = work["detours"] + 1
         work["trial"] = work["trial"] + step
@@ -116,15 +133,9 @@ class SteadyWave:
 
     def _step(self, run: EarlyRun, normal: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
         """And what a full step would gain. While that is much, the flat directions are held."""
-        point, space = run.state.work["trial"], run.space
-        translations = np.full(len(point) - len(space.free) - 1, np.inf)
-        low, high = (
-            np.r_[space.low, -translations, 0],
-            np.r_[space.high, translations, LONGEST_DELAY],
-        )
+        point, (low, high) = run.state.work["trial"], run.bounds
         gain = gauss_newton_step(normal, point, low, high, 1.0, DECADES)[1]
-        cautious = np.pad(np.ones(len(space.free)), (1, len(translations) + 1))
-        damped = normal + np.diag(cautious * CAUTION * gain * normal[0, 0] * (gain > 1e-3))
+        damped = normal + np.diag(_parameters(run) * CAUTION * gain * normal[0, 0] * (gain > FLOOR))
         return gauss_newton_step(damped, point, low, high, radius, DECADES)[0], gain
 
     def _adopt(self, run: EarlyRun) -> None:
@@ -151,3 +162,8 @@ class SteadyWave:
             products = errors**2, errors[1:] * errors[:-1], errors[..., 1:] * errors[..., :-1]
             sums += [float(jnp.nansum(x)) for x in products]
         return float(sums[1:].max() / sums[0])
+
+
+def _parameters(run: EarlyRun) -> np.ndarray:
+    """Which rows of a normal matrix are theirs."""
+    return np.r_[False, np.arange(run.coordinates) < len(run.space.free)]

@@ -1,11 +1,16 @@
 """Noisy recordings of the reference solver: no bias, and error bars that hold the truth."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from support import reference
-from support.cases import GUESS, QUICK, TRUTH, write_netcdf
+from support.cases import GUESS, QUICK, TRUTH, after, result_bits, write_netcdf
 
 import hpcfit
+from hpcfit.errors import Stopped
+from hpcfit.runs.fitting import Fit
+from hpcfit.runs.job_files import load_job
 
 pytestmark = pytest.mark.xdist_group("noise")
 
@@ -58,6 +63,17 @@ def test_a_noisy_pulse_is_fitted_on_a_split_ring(tmp_path, cable, steady, is_ste
     movie = steady if is_steady else cable.states[:, 0]
     result = fit_with_noise(tmp_path, cable, movie, 2, **{"devices.split": [2]})
     assert_the_truth_is_held(result.summary)
+
+
+@pytest.mark.long
+def test_a_noisy_fit_resumes_with_the_same_bits(tmp_path, cable):
+    whole = fit_with_noise(tmp_path, cable, cable.states[:, 0])
+    fit = Fit.prepare(load_job(whole.directory / "job.toml"))
+    for _ in range(50):
+        with contextlib.suppress(Stopped):
+            fit.run(tmp_path / "pieces", stop_requested=after(7))
+    assert hpcfit.load(tmp_path / "pieces").summary["restarts"] > 7
+    assert result_bits(tmp_path / "pieces") == result_bits(whole.directory)
 
 
 def test_a_wrong_model_is_called_so(tmp_path, cable):

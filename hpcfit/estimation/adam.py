@@ -25,6 +25,7 @@ from hpcfit.solvers.simulation import COARSE, common_steps
 
 LEEWAY = 0.01
 RETIME_EVERY = 50  # epochs
+HEADROOM, RETRIES = 1.5, 2  # for a member whose parameters outran its time step
 HOPELESS = 100.0  # times the best loss, after a quarter of the schedule
 
 
@@ -116,10 +117,13 @@ class Adam:
         observer = problem.observer(state, free=True)
         epoch = int(work["epoch"][members.active].min())
         lagging = members.active[work["epoch"][members.active] == epoch]
+        retries = work.setdefault("retries", np.zeros(len(members.loss), np.int32))
         if epoch % RETIME_EVERY == 0:
             for member in lagging:
                 needed = observer.simulation.steps_for(space.params(members.logs[member]), COARSE)
-                members.steps[member] = problem.steps or common_steps(needed)
+                members.steps[member] = problem.steps or common_steps(
+                    needed * HEADROOM ** retries[member]
+                )
         steps = int(members.steps[lagging[0]])
         batch = self._batches(lagging[members.steps[lagging] == steps])[0]
         real = batch[batch < len(members.loss)]
@@ -154,8 +158,12 @@ class Adam:
         )
         values = {name: x[: len(real)] for name, x in scene.layout.to_host(values).items()}
         sound = np.isfinite(values["loss"]) & np.isfinite(values["u"]).all(1)
-        members.status[real[~sound]] = Status.DIVERGED
-        members.loss[real] = np.where(sound, values.pop("loss"), np.inf)
+        for member in real[~sound]:
+            retries[member] += 1
+            members.steps[member] = problem.steps or common_steps(HEADROOM * steps)
+            if problem.steps or retries[member] > RETRIES:
+                members.status[member], members.loss[member] = Status.DIVERGED, np.inf
+        members.loss[real[sound]] = values.pop("loss")[sound]
         members.logs[real[sound]] = values.pop("logs")[sound]
         for name, x in values.items():
             work[name][real[sound]] = x[sound]

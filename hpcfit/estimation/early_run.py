@@ -96,7 +96,7 @@ class EarlyRun:
         simulation = self.problem.observer(self.state, free=True).simulation
         count = round(self.steps * self._cycle * LONGEST_DELAY / TICKS)
         step = moves[:, -1] * self.problem.scales.cycle / TICKS / count
-        values = [np.float32(x)[None][copies] for x in (self._vectors(points), step)]
+        values = [x.astype(np.float32)[None][copies] for x in (self._vectors(points), step)]
         batch = layout.take(starts.reshape(1, -1, *starts.shape[2:]), copies)
         return layout.run(_delayed, (simulation, np.int32(count)), batch, values)[0]
 

@@ -81,8 +81,8 @@ class SteadyWave:
     def _linearise(self, run: EarlyRun) -> tuple[np.ndarray, np.ndarray]:
         """For each block of frames, the products of the errors and their derivatives.
 
-        Also, for each long nudge, the move that would undo its second-order effect. The differences are
-        central, as that effect would swamp the first-order one of the slowest parameter.
+        Also, for each long nudge, the move that would undo its second-order effect. The differences
+        are central, as that effect would swamp the first-order one of the slowest parameter.
         """
         work, size = run.state.work, run.coordinates
         nudges = np.vstack([np.zeros(size), work["nudges"], -work["nudges"]])

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -48,5 +49,5 @@ def _film(shared: Any, state: Array, values: dict[str, Array]) -> tuple[Any, Non
         later = simulation.advance(state, local, 0, values["steps"] * (index > 0))
         return later, observer.seen(later[0], params)
 
-    last, frames = jax.lax.scan(next_frame, state, np.arange(len(recorded), dtype=np.int32))
+    last, frames = jax.lax.scan(next_frame, state, jnp.arange(len(recorded)))
     return (last, frames + grain + 0 * recorded), None

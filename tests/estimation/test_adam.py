@@ -94,3 +94,12 @@ def test_rolling_horizons_recover_the_state_and_the_fast_parameters(tmp_path, ca
     assert worst_error(result.parameters) < 0.02
     assert np.abs(result.read("r")[20] - cable.states[20, 1]).mean() < 0.1
     assert result.summary["explained"] > 0.95
+
+
+def test_a_member_whose_time_step_is_unstable_goes_on_with_a_shorter_one(
+    tmp_path, cable, monkeypatch
+):
+    monkeypatch.setattr("hpcfit.estimation.adam.COARSE", 5.0)  # the limit is 2.78
+    result = Fit.prepare(cable.job(adam(epochs=100) | {"solver.steps": None})).run(tmp_path)
+    assert result.summary["steps_per_frame"] >= 8
+    assert result.summary["explained"] > 0.5

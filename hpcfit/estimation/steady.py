@@ -147,8 +147,9 @@ class SteadyWave:
         members.logs[old.best], members.steps[old.best] = work["point"][:free], run.steps
         fitted = dataclasses.replace(state, members=members)
         start = dataclasses.replace(run, state=fitted).at_first_frame(work["point"])
-        alike = self._likeness_of_errors(fitted, start) - 3 / math.sqrt(work["count"])
-        if alike < WHITE and scatter < AGREEING:
+        alike, chance = self._likeness_of_errors(fitted, start), 3 / math.sqrt(work["count"])
+        # A faint transient biases this fit less than a rehearsal would scatter.
+        if alike < WHITE + chance and (scatter < AGREEING or chance < 2 * WHITE):
             state.members, state.fields["state"] = members, start
             state.loss = float(work["loss"] / work["count"])
             state.choices.anchor, state.choices.free_run_fitted = 0, True

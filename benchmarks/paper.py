@@ -24,6 +24,8 @@ Figures = dict[str, Any]
 def fit_and_forecast(name: str, folder: Path, seed: int, ahead: int) -> tuple[Figures, Any, Any]:
     experiment = Experiment(name, folder, {"seed": seed})
     truth, figures = experiment.simulate(ahead), experiment.fit()
+    if figures["verdict"] == "failed":
+        return figures | {"explained": experiment.summary.get("explained")}, None, truth
     forecast = experiment.forecast(ahead)
     figures["state MSE"] = np.mean((forecast[0] - truth[0]) ** 2)
     figures[f"mean error, {ahead} frames on"] = np.abs(forecast[-1] - truth[-1]).mean()

@@ -88,10 +88,10 @@ class SplitGrid(Tissue):
     def _widen_along(self, values: Array, axis: int, width: int) -> Array:
         """Past the tissue's ends come zeros."""
         parts, along = self.splits[axis], axis - len(self.shape)
+        if parts == 1:
+            return jnp.pad(values, [(width * (i == along),) * 2 for i in range(-values.ndim, 0)])
         low = jax.lax.slice_in_dim(values, 0, width, axis=along)
         high = jax.lax.slice_in_dim(values, -width, None, axis=along)
-        if parts == 1:
-            return jnp.concatenate([jnp.zeros_like(high), values, jnp.zeros_like(low)], along)
         upward = [(i, (i + 1) % parts) for i in range(parts if self.ring else parts - 1)]
         before = jax.lax.ppermute(high, mesh_axis(axis), upward)
         after = jax.lax.ppermute(low, mesh_axis(axis), [pair[::-1] for pair in upward])

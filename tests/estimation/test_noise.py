@@ -68,7 +68,7 @@ def test_a_noisy_pulse_is_fitted_on_a_split_ring(tmp_path, cable, steady, is_ste
 @pytest.mark.long
 def test_a_noisy_fit_resumes_with_the_same_bits(tmp_path, cable):
     whole = fit_with_noise(tmp_path, cable, cable.states[:, 0])
-    fit = Fit.prepare(load_job(whole.directory / "job.toml"))
+    fit = Fit.prepare(load_job(whole.directory / "job.toml", {}))
     for _ in range(50):
         with contextlib.suppress(Stopped):
             fit.run(tmp_path / "pieces", stop_requested=after(7))

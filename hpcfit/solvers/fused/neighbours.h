@@ -13,28 +13,34 @@
 
 namespace {
 
-typedef float Row __attribute__((vector_size(4 * WIDTH), aligned(4)));
-
-INLINE Row gather(const float* values, const int* index) {
+// A vector wider than the registers would be taken apart through memory.
 #if defined(__AVX512F__)
-  return _mm512_i32gather_ps(_mm512_loadu_si512(index), values, 4);
+constexpr int SPAN = WIDTH;
 #else
-  Row row;
-  for (int lane = 0; lane < WIDTH; ++lane) row[lane] = values[index[lane]];
-  return row;
+constexpr int SPAN = WIDTH / 2;
+#endif
+
+typedef float Row __attribute__((vector_size(4 * SPAN), aligned(4)));
+
+INLINE Row gather(const float* v, const int* i) {
+#if defined(__AVX512F__)
+  return _mm512_i32gather_ps(_mm512_loadu_si512(i), v, 4);
+#else
+  return Row{v[i[0]], v[i[1]], v[i[2]], v[i[3]], v[i[4]], v[i[5]], v[i[6]], v[i[7]]};
 #endif
 }
 
 // One member: a lane is a particle.
 template <int TERMS>
 void by_particle(const Table t, const float* values, float* out, long begin, long end) {
-  for (long slice = begin; slice < end; ++slice) {
-    const long first = slice * WIDTH, bytes = 4 * std::min<long>(WIDTH, t.count - first);
+  const long stride = t.size / t.slices;
+  for (long first = begin * WIDTH; first < std::min(end * WIDTH, t.count); first += SPAN) {
+    const long slice = first / WIDTH, bytes = 4 * std::min<long>(SPAN, t.count - first);
     Row own = {}, sums[TERMS] = {};
     memcpy(&own, values + first, bytes);
-    long at = slice * (t.size / t.slices);
+    long at = slice * stride + first % WIDTH;
     for (int slot = 0; slot < t.lengths[slice]; ++slot, at += WIDTH) {
-      for (int k = 0; k <= TERMS; ++k) t.prefetch(k, at + t.size / t.slices);
+      for (int k = 0; k <= TERMS; ++k) t.prefetch(k, at + stride);
       const Row change = gather(values, t.neighbours + at) - own;
       for (int k = 0; k < TERMS; ++k) sums[k] += *(const Row*)(t.weights + k * t.size + at) * change;
     }

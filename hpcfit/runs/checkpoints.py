@@ -45,6 +45,8 @@ class Checkpoints:
             from_leader(lambda: self._commit(partial, shapes))
         except (OSError, ValueError, FitError) as error:  # TensorStore reports I/O as ValueError
             shutil.rmtree(partial, ignore_errors=True)
+            if isinstance(error, ValueError) and "Gloo" in str(error):  # a lost process, not a disk
+                raise
             cause = str(error).split(" [")[0]
             raise FitError(
                 f"{self._folder}: cannot save a checkpoint ({cause}). The previous one is intact: "

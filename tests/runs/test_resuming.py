@@ -211,3 +211,12 @@ def test_runs_of_format_1_still_open(tmp_path, name):
     assert result.parameters["k"] == pytest.approx(8, rel=0.03 if name == "stopped-adam" else 1e-4)
     assert "damaged" not in (run / "fit.log").read_text()
     assert hpcfit.forecast(run, tmp_path / "ahead.nc", frames=2).exists()
+
+
+def test_a_process_lost_during_a_save_is_not_blamed_on_the_disk(tmp_path, quick, monkeypatch):
+    def lose(_):
+        raise ValueError("UNKNOWN: Gloo all-reduce failed")
+
+    monkeypatch.setattr("hpcfit.runs.checkpoints._pack", lose)
+    with pytest.raises(ValueError, match=r"^UNKNOWN: Gloo"):
+        quick[0].run(tmp_path)

@@ -38,6 +38,8 @@ def plain(name: str, ahead: int) -> Any:
 
 def meander(folder: Path, seed: int) -> Figures:
     figures, *movies = fit_and_forecast("meander", folder, seed, 160)
+    if figures["verdict"] == "failed":
+        return figures
     tracks = [singularity_tracks(phase_movie(v, 2), 20)[0] for v in movies]
     ours, true = (dict(zip(track.frames, track.cells, strict=True)) for track in tracks)
     gaps = [np.linalg.norm(ours[frame] - true[frame]) for frame in ours.keys() & true.keys()]
@@ -94,6 +96,8 @@ def heart_scroll(folder: Path, seed: int) -> Figures:
 
 def cross_model(folder: Path, seed: int) -> Figures:
     figures, forecast, truth = fit_and_forecast("cross-model", folder, seed, 80)
+    if figures["verdict"] == "failed":
+        return figures
     return figures | {"correlation": {t: correlation(forecast[t], truth[t]) for t in (40, 80)}}
 
 

@@ -116,9 +116,8 @@ class Anchor:
     def _late_frame(self, state: FitState) -> int:
         problem, members = self.problem, state.members
         dt, frames = problem.whole.recording.dt, problem.whole.fitted
-        stretches = replay(
-            problem, state, 0, frames, None, free=False, rim=0
-        )  # waves come in there
+        # The rim counts too, as waves come in there.
+        stretches = replay(problem, state, 0, frames, None, free=False, rim=0)
         sums = np.concatenate([stretch.sums for stretch in stretches])
         seen = np.flatnonzero(sums[:, 0])
         active = sums[seen, 4] > QUIET * sums[seen, 0]

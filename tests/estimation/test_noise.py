@@ -47,6 +47,7 @@ def stages_of(result):
 def test_a_steady_pulse_is_fitted_down_to_the_noise(tmp_path, cable, steady):
     result = fit_with_noise(tmp_path, cable, steady)
     assert_the_truth_is_held(result.summary)
+    assert result.summary["correlations"]["D"]["k"] < 0
     assert "rehearse" not in stages_of(result)
     assert np.sqrt(np.mean((result.read("v") - steady) ** 2)) < 0.003
 

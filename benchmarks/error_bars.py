@@ -1,4 +1,4 @@
-"""Fits many noisy copies of a small case, and compares the standard errors with the scatter."""
+"""Fits many noisy copies without the filter, and compares the standard errors with the scatter."""
 
 import argparse
 import tempfile
@@ -36,7 +36,7 @@ def main() -> None:
         given = {name: truth[name] for name in SLOWEST if is_ring}
         truth = {name: x for name, x in truth.items() if name not in given}
         options = {"dx": case.simulated.dx, "dt": 1.75, "members": 1, "fix": given}
-        options["settings"] = {"tissue.ring": is_ring}
+        options["settings"] = {"tissue.ring": is_ring, "defaults": 2}  # without the filter
         for seed in range(args.repeats):
             rng, path = np.random.default_rng(seed), Path(folder, f"{seed}.npy")
             np.save(path, clean + args.noise * rng.standard_normal(clean.shape))

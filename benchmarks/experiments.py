@@ -17,7 +17,7 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 
 import hpcfit
-from hpcfit.runs.job_files import load_job, to_toml
+from hpcfit.service.jobs.job_files import load_job, to_toml
 
 JOBS = Path(__file__).parents[1] / "jobs"
 

@@ -18,19 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from measuring import MODEL, PARAMS, in_fresh_process, peak_megabytes, seconds, spiral_state
 
-from hpcfit.solvers.fused.solver import Fused
-from hpcfit.solvers.runge_kutta import RungeKutta
-from hpcfit.solvers.simulation import Simulation
-from hpcfit.tissue.grid import Grid
+from hpcfit import Grid, Simulation
 
 FRAMES = 10
 SIZES = {"128x128": (0.03, 1.75), "16x64x64": (0.05, 1.0), "512x512": (0.03, 1.75)}
-SOLVERS = {"fused": Fused(), "rk4": RungeKutta()}
 
 
 def simulation(size: str, solver: str) -> Simulation:
-    shape, (dx, dt) = tuple(map(int, size.split("x"))), SIZES[size]
-    return Simulation(MODEL, Grid(shape, (dx,) * len(shape)), SOLVERS[solver], dt)
+    return Simulation(MODEL, Grid(tuple(map(int, size.split("x"))), SIZES[size][0]), solver)
 
 
 def textbook_laplacian(v: jax.Array, dx: float) -> jax.Array:
@@ -45,20 +40,15 @@ def textbook_laplacian(v: jax.Array, dx: float) -> jax.Array:
 
 
 def voltages(size: str, solver: str, steps: int, state: jax.Array, params: Any) -> jax.Array:
-    own = simulation(size, solver if solver in SOLVERS else "rk4")
-    if solver in SOLVERS:
-
-        def next_frame(y: jax.Array, frame: jax.Array) -> tuple[jax.Array, jax.Array]:
-            y = own.advance(y, params, frame, steps)
-            return y, y[0]
-
-        return jax.lax.scan(next_frame, state, jnp.arange(FRAMES))[1]
+    dx, dt = SIZES[size]
+    if solver != "paper":
+        return simulation(size, solver).run(state, params, dt=dt, frames=FRAMES, steps=steps)[:, 0]
 
     def rates(_: Any, y: Any, params: Any) -> Any:
         dv, dr = MODEL.rates(y, params)
-        return dv + params["D"] * textbook_laplacian(y[0], SIZES[size][0]), dr
+        return dv + params["D"] * textbook_laplacian(y[0], dx), dr
 
-    times = own.dt * jnp.arange(1, FRAMES + 1)
+    times = dt * jnp.arange(1, FRAMES + 1)
     return diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
         diffrax.Tsit5(),
@@ -88,8 +78,7 @@ def measure(size: str, solver: str, steps: int, folder: Path) -> dict[str, float
 
 
 def compare(size: str, folder: Path) -> None:
-    fused = simulation(size, "fused")
-    state = spiral_state(fused, fused.tissue.shape, frames=140)
+    state = spiral_state(simulation(size, "fused"), PARAMS, SIZES[size][1], frames=140)
     run = jax.jit(lambda steps: voltages(size, "fused", steps, state, PARAMS))
     exact = run(60)
     np.save(folder / "state.npy", state)

@@ -6,16 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import tifffile
 from experiments import Experiment, read, show
 from measuring import MODEL, PARAMS, spiral_state
 
-from hpcfit.runs.simulating import free_run
-from hpcfit.solvers.fused.solver import Fused
-from hpcfit.solvers.simulation import Simulation
-from hpcfit.tissue.grid import Grid
+from hpcfit import Grid, Simulation
 
 
 def patch(folder: Path, seed: int) -> dict:
@@ -23,12 +19,13 @@ def patch(folder: Path, seed: int) -> dict:
     angle = np.random.default_rng(seed).uniform(0, 2 * np.pi)
     centre = 64 + 34 * np.array([np.sin(angle), np.cos(angle)])
     slow = np.hypot(*(np.indices((128, 128)) - centre[:, None, None])) < 14
-    maps = {"D": jnp.float32(np.log(np.where(slow, 1 / 3, 1)))}
-    sheet = Simulation(MODEL, Grid(slow.shape, (0.03, 0.03)), Fused(), 1.75, maps=maps)
-    runs = free_run(sheet, spiral_state(sheet, slow.shape, 140), PARAMS, 25, np.arange(70))
+    parameters = PARAMS | {"D": PARAMS["D"] * np.where(slow, 1 / 3, 1)}
+    sheet = Simulation(MODEL, Grid(slow.shape, 0.03))
+    state = spiral_state(sheet, parameters, 1.75, frames=139)
+    states = sheet.run(state, parameters, dt=1.75, frames=70, steps=25)
     settings = {"tissue.fields": "D", "recording.dx": 0.03, "recording.dt": 1.75}
     experiment = Experiment("spiral", folder, settings)
-    np.save(folder / "patch.npy", np.concatenate([states[:, 0] for _, states in runs]))
+    np.save(folder / "patch.npy", states[:, 0])
     figures = experiment.fit(folder / "patch.npy")
     local = read(experiment.run / "result.nc", "D_map") / experiment.summary["parameters"]["D"]
     dice = 2 * np.sum(slow & (local < 2 / 3)) / (slow.sum() + np.sum(local < 2 / 3))

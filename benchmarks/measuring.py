@@ -10,12 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hpcfit.models import get_model
-from hpcfit.solvers.simulation import Simulation
-from hpcfit.tissue.patterns import starting_pattern
+from hpcfit import Simulation, get_model
+from hpcfit.geometry.patterns import starting_pattern
 
 MODEL = get_model("aliev-panfilov")
 PARAMS = MODEL.complete({"D": 0.0011, "k": 9.0, "a": 0.12, "eps0": 0.01, "mu1": 0.16, "mu2": 0.2})
@@ -36,11 +34,11 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def spiral_state(simulation: Simulation, shape: tuple[int, ...], frames: int) -> jax.Array:
+def spiral_state(simulation: Simulation, parameters: Any, dt: float, frames: int) -> jax.Array:
+    shape = simulation.geometry.shape
     excited, refractory = starting_pattern("spiral", shape, np.random.default_rng(0))
-    state = simulation.state_from(jnp.float32(0.95 * excited), jnp.float32(refractory), PARAMS)
-    steps = simulation.steps_for(PARAMS)
-    return jax.lax.fori_loop(0, frames, lambda t, y: simulation.advance(y, PARAMS, t, steps), state)
+    state = simulation.state_from(0.95 * excited, refractory, parameters)
+    return simulation.run(state, parameters, dt=dt * frames, frames=1)[0]
 
 
 def in_fresh_process(script: str, *arguments: object) -> dict[str, Any]:

@@ -8,18 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from measuring import in_fresh_process, peak_megabytes, seconds
 
-from hpcfit.models import get_model
-from hpcfit.models.fibres import with_fibres
-from hpcfit.solvers.choice import choose_neighbour_kernel
+from hpcfit import Particles, Simulation, get_model
+from hpcfit.geometry import sph
+from hpcfit.geometry.anatomy.biventricle import biventricle
+from hpcfit.geometry.anatomy.building import build_cloud
 from hpcfit.solvers.quasi_steady import react
-from hpcfit.solvers.strang import Strang
-from hpcfit.tissue import sph
-from hpcfit.tissue.heart.biventricle import biventricle
-from hpcfit.tissue.heart.building import build_cloud
-from hpcfit.tissue.layout import Layout
-from hpcfit.tissue.particles import Particles
 
-MODEL = with_fibres(get_model("aliev-panfilov"), angle=False)
+MODEL = get_model("aliev-panfilov")
 KINDS = ["edge list", "strang", "fused"]
 FRAMES, STEPS, STEP = 2, 10, 0.1
 
@@ -45,7 +40,7 @@ def edge_list_flow(edges, state, params):
 
 def measure(spacing: float, kinds: list[str]) -> dict:
     cloud = build_cloud(biventricle().welded(), spacing, relaxation=0).in_spatial_order()
-    params = MODEL.complete({"D": 0.2 * spacing**2, "D_ani": 0.4 * spacing**2})
+    params = MODEL.complete({"D": 0.2 * spacing**2}) | {"D_ani": 0.4 * spacing**2}
     state = np.float32(0.5 + 0.4 * np.sin(cloud.position.T[:2] / 10))
     figures, gradients = {"particles": len(cloud)}, []
     for kind in kinds:
@@ -53,11 +48,10 @@ def measure(spacing: float, kinds: list[str]) -> dict:
             operator, flow = sph.operator(cloud), edge_list_flow
             given = jax.device_put((operator.pairs.first, operator.pairs.second, operator.weights))
         else:
-            layout = Layout.create((len(cloud),))
-            given = Particles.create(cloud, layout, choose_neighbour_kernel(kind, MODEL))
+            given = Simulation(MODEL, Particles.create(cloud), kind)
 
-            def flow(tissue, state, params):
-                return Strang().flow(MODEL, tissue, state, params, STEP, STEPS)
+            def flow(simulation, state, params):
+                return simulation.run(state, params, dt=STEP * STEPS, frames=1, steps=STEPS)[0]
 
         def loss(state, params, given, flow=flow):
             later = jax.lax.fori_loop(0, FRAMES, lambda _, y: flow(given, y, params), state)

@@ -12,47 +12,47 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from measuring import MODEL, PARAMS, seconds
 
-from hpcfit.cluster.distributed import Processes
-from hpcfit.estimation.losses import horizon_errors
-from hpcfit.estimation.observer import Observer
-from hpcfit.runs.devices import request_cpu_devices
-from hpcfit.runs.job import DeviceSettings
-from hpcfit.runs.mesh_plan import Demand, plan_mesh
-from hpcfit.solvers.choice import choose_solver
-from hpcfit.solvers.simulation import Simulation
-from hpcfit.tissue.layout import Layout
+from hpcfit import Simulation
+from hpcfit.parallel.devices import request_cpu_devices
+from hpcfit.parallel.layout import Layout
+from hpcfit.parallel.plan import Demand, plan_layout
+from hpcfit.parallel.settings import DeviceSettings
+from hpcfit.service.cluster.distributed import Processes
+from hpcfit.solvers.simulation import Frame, Times, rollout
 
 FRAMES, STEPS = 10, 6
 BULK, LARGE = (16, 64, 64), (32, 256, 256)
 
 
 def member_gradient(shared: Any, state: jax.Array, vector: jax.Array) -> tuple[Any, Any]:
-    observer, window = shared
+    simulation, window = shared
 
     def share(state: jax.Array, vector: jax.Array) -> jax.Array:
-        params = dict(zip(MODEL.parameter_names, vector, strict=True))
-        return horizon_errors(observer, window, 0, state, params, STEPS)[0]
+        def error(frame: Frame) -> jax.Array:
+            return jnp.sum((frame.predicted[0] - window[frame.number - 1]) ** 2)
+
+        params = dict(zip(PARAMS, vector, strict=True))
+        return rollout(simulation, params, state, Times(1.0, FRAMES, STEPS), output=error)[1].sum()
 
     loss, (by_state, by_params) = jax.value_and_grad(share, (0, 1))(state, vector)
-    return by_state, observer.simulation.tissue.across_parts((loss, by_params))
+    return by_state, simulation.geometry.across_parts((loss, by_params))
 
 
 def measure(
     args: argparse.Namespace, shape: tuple[int, ...], members: int, devices: int, timed: bool
 ) -> None:
-    plan = plan_mesh(Demand(shape, members, 1), DeviceSettings(halo=args.halo), devices, 1e15)
+    plan = plan_layout(Demand(shape, members, 1), DeviceSettings(halo=args.halo), devices, 1e15)
     layout = Layout.create(shape, plan.groups, plan.splits, plan.halo)
-    tissue = layout.grid((0.05,) * 3, 9, False, None)
-    simulation = Simulation(MODEL, tissue, choose_solver(args.solver, MODEL, tissue), 1.0)
+    simulation = Simulation(MODEL, layout.grid((0.05,) * 3, 9, False, None), args.solver)
 
     def constant(value: float, *leading: int) -> jax.Array:
         return layout.scatter(np.broadcast_to(np.float32(value), (*leading, *shape)))
 
-    settings: Any = np.int32(0), np.int32(1), np.True_, 0.0, False
-    shared = Observer(simulation, constant(0), *settings), constant(0.4, FRAMES + 1)
+    shared = simulation, constant(0.4, FRAMES)
     batch = np.zeros(-(-members // plan.groups) * plan.groups, int)
     arguments = (
         shared,

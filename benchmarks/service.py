@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from hpcfit.runs.directory import RunDirectory
+from hpcfit.service.runs.directory import RunDirectory
 
 JOBS = Path(__file__).parents[1] / "jobs"
 
@@ -74,10 +74,8 @@ def status(folder: Path) -> None:
 
 
 def members(folder: Path) -> None:
-    ring, cable = (
-        "--set=tissue.ring=true",
-        ("--set=simulate.shape=[200]", "--set=simulate.start=pulse"),
-    )
+    ring = "--set=tissue.ring=true"
+    cable = ("--set=simulate.shape=[200]", "--set=simulate.start=pulse")
     hpcfit("simulate", JOBS / "spiral.toml", "--out", folder / "ring.nc", ring, *cable).wait()
     for count in (1, 16, 1000):
         flags = (
@@ -86,10 +84,8 @@ def members(folder: Path) -> None:
             "--model=aliev-panfilov",
             f"--set=ensemble.drop={str(count > 16).lower()}",
         )
-        began, fit = (
-            time.perf_counter(),
-            hpcfit("fit", folder / "ring.nc", "--out", folder / str(count), ring, *flags),
-        )
+        began = time.perf_counter()
+        fit = hpcfit("fit", folder / "ring.nc", "--out", folder / str(count), ring, *flags)
         _, code, usage = os.wait4(fit.pid, 0)
         print(
             f"{count} members: exit {code}, {time.perf_counter() - began:.0f} s, "

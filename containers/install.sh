@@ -17,6 +17,7 @@ python3 -m venv /opt/hpcfit
 /opt/hpcfit/bin/pip install --no-cache-dir --no-compile --quiet "/opt/source$extra"
 # The image will be read-only, so byte-compile what a fit imports, which is a small part of it all.
 unset PYTHONDONTWRITEBYTECODE
-/opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.runs.starting, hpcfit.solvers.tsit5
-import hpcfit.runs.report.figures, jinja2, matplotlib.backends.backend_agg, pymatreader, scipy.stats, submitit'
+/opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.service.starting, hpcfit.solvers.tsit5
+import hpcfit.service.report.figures, jinja2, matplotlib.backends.backend_agg
+import pymatreader, scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

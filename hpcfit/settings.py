@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+MAX_MEMBERS = 100_000
+
 
 def _not_a_truth_value(value: Any) -> Any:
     if isinstance(value, bool):

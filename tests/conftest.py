@@ -6,7 +6,22 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import numpy as np
 import pytest
-from support import cases, reference
+from jaxtyping import install_import_hook
+from support import checking
+
+# Every call in these checks its arguments' types and shapes.
+install_import_hook(
+    [
+        "hpcfit.forcing",
+        "hpcfit.measurements",
+        "hpcfit.solvers",
+        *(f"hpcfit.geometry.{name}" for name in ("geometry", "grid", "particles", "split_grid")),
+        *(f"hpcfit.inference.{name}" for name in ("losses", "nudging", "observer", "window")),
+    ],
+    f"{checking.__name__}.checked",
+)
+
+from support import cases, reference  # noqa: E402
 
 jax.config.update("jax_num_cpu_devices", 8)
 

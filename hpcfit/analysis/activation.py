@@ -19,7 +19,7 @@ def beat_maps(v: np.ndarray, level: float = 0.5) -> tuple[np.ndarray, np.ndarray
     """
     shape, v = v.shape[1:], v.reshape(len(v), -1)
     above, frames = v > level, np.arange(1, len(v))[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         crossing = frames - (v[1:] - level) / (v[1:] - v[:-1])
     rises = np.where(above[1:] & (v[:-1] <= level), crossing, np.nan)
     latest_rise = np.fmax.accumulate(rises)
@@ -49,3 +49,18 @@ def conduction_speed(activation: np.ndarray, spacing: tuple[float, ...]) -> np.n
     steady = [ndimage.median_filter(np.nan_to_num(slope), 5) for slope in slopes]
     slowness = np.linalg.norm(steady, axis=0)
     return 1 / np.where(np.isfinite(activation) & (slowness > 0), slowness, np.nan)
+
+
+def activations(
+    v: np.ndarray, rise: float = 0.6, fall: float = 0.35
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the tissue is excited, and the frame of each cell's latest upstroke so far."""
+    peak = np.quantile(np.fmax.reduce(v)[np.isfinite(v).any(0)], 0.9)
+    rise, fall = rise * peak, fall * peak  # the gap between them ignores noise
+    excited, upstrokes = np.zeros(v.shape, bool), np.full(v.shape, np.nan, np.float32)
+    excited[0] = v[0] > rise
+    for t in range(1, len(v)):
+        excited[t] = np.where(excited[t - 1], ~(v[t] < fall), v[t] > rise)
+        overshoot = (v[t] - rise) / np.maximum(v[t] - v[t - 1], 1e-6)
+        upstrokes[t] = np.where(excited[t] & ~excited[t - 1], t - overshoot, upstrokes[t - 1])
+    return excited, upstrokes

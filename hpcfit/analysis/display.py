@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcfit.recordings.recording import FieldOfView
-from hpcfit.tissue.cloud import Cloud, Face
+from hpcfit.geometry.cloud import Cloud, Face
+from hpcfit.geometry.view import FieldOfView
 
 SIDE = 128
 GAP = 3

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcfit.analysis.display import heart_views, upright
 from hpcfit.atomic import replacing
-from hpcfit.tissue.cloud import Cloud, Face
+from hpcfit.geometry.cloud import Cloud, Face
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcfit.recordings.rotors import windings
+from hpcfit.analysis.rotors import windings
 
 CENTRE = 0.4
 
@@ -52,7 +52,7 @@ def singularity_tracks(phase: np.ndarray, reach: float, patience: int = 2) -> li
 
 def rotation_period(v: np.ndarray) -> float:
     """In frames: the median time between a cell's upstrokes, or NaN if none has two."""
-    from hpcfit.recordings.survey import activations
+    from hpcfit.analysis.activation import activations
 
     latest = activations(v)[1]
     intervals = np.diff(latest, axis=0)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcfit.analysis.activation import activation_map
-from hpcfit.tissue.cloud import Cloud
+from hpcfit.geometry.cloud import Cloud
 
 APART = 4.0  # spacings
 MOST = 8

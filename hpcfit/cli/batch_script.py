@@ -6,10 +6,10 @@ import typer
 
 from hpcfit.cli import options
 from hpcfit.cli.fitting import fit_here
-from hpcfit.cluster.distributed import Processes
 from hpcfit.cluster.signals import StopRequest
 from hpcfit.errors import Stopped
-from hpcfit.runs.directory import RunDirectory
+from hpcfit.service.cluster.distributed import Processes
+from hpcfit.service.runs.directory import RunDirectory
 
 app = typer.Typer(
     help="Steps of a batch script; see 'hpcfit example fit.sbatch'.", no_args_is_help=True
@@ -24,7 +24,7 @@ def enter(
     ] = 5,
 ) -> None:
     """Before the fit: fails if the job was cancelled, or is making no progress."""
-    from hpcfit.cluster import hooks
+    from hpcfit.service.cluster import hooks
 
     hooks.enter(run, max_stalls)
 
@@ -32,7 +32,7 @@ def enter(
 @app.command()
 def leave(run: options.Run, status: int) -> None:
     """After the fit: requeues the job if it should go on, and exits with STATUS."""
-    from hpcfit.cluster import hooks
+    from hpcfit.service.cluster import hooks
 
     hooks.leave(run, status)
     raise typer.Exit(status)

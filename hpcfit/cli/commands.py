@@ -34,7 +34,7 @@ def _start(
 
 def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the ready-made job files, or print one."""
-    from hpcfit.runs.examples import example_files, example_text
+    from hpcfit.service.jobs.examples import example_files, example_text
 
     if name:
         print(example_text(name), end="")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from hpcfit.errors import STOPPED_STATUS, FitError, InputError, Stopped
-from hpcfit.runs.update import Update, clock
+from hpcfit.service.runs.update import Update, clock
 
 EXIT_STATUS = {InputError: 2, FitError: 1, OSError: 1, Stopped: STOPPED_STATUS}
 
@@ -78,9 +78,10 @@ def outcome(summary: dict[str, Any]) -> list[str]:
         f"  {name:<12}{value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
         for name, value in summary["parameters"].items()
     ]
+    if camera := summary.get("camera"):
+        lines.append("camera: blur {blur:.2f} pixels, exposure {exposure:.2f}".format(**camera))
     if scores := summary.get("model_scores"):
-        frames = "held-back" if summary["forecast"]["held_back"] else "fitted"
-        lines.append(f"chosen from {' and '.join(scores)}, by their error on the {frames} frames")
+        lines.append(f"chosen from {' and '.join(scores)}, by their error on the recording")
     lines += [
         "early site at ({x:.4g}, {y:.4g}, {z:.4g}), at time {time:.4g}".format(**site)
         for site in summary.get("sites", ())

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from hpcfit.cli import console, options
-from hpcfit.cluster.distributed import Processes
 from hpcfit.cluster.signals import StopRequest
 from hpcfit.errors import FitError, InputError
-from hpcfit.runs.directory import RunDirectory
+from hpcfit.service.cluster.distributed import Processes
+from hpcfit.service.runs.directory import RunDirectory
 
 
 def fit(
@@ -32,7 +32,7 @@ def fit(
     seed: options.Seed = None,
     settings: options.Set = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the mesh and memory, and stop.")
+        bool, typer.Option("--dry-run", help="Print the plan and its memory, and stop.")
     ] = False,
     processes: Annotated[
         int | None, typer.Option(help="How many share the fit; under Slurm, its tasks.")
@@ -45,8 +45,8 @@ def fit(
     """Recover a model's parameters and hidden state. The same command again resumes."""
     overrides = options.job_overrides(locals())
     if dry_run:
-        from hpcfit.runs.job_files import load_job
-        from hpcfit.runs.starting import prepare
+        from hpcfit.service.jobs.job_files import load_job
+        from hpcfit.service.starting import prepare
 
         console.print_lines(prepare(load_job(source, overrides)).describe())
         return
@@ -64,8 +64,8 @@ def fit_here(
     signalled: StopRequest,
     note_failure: bool = False,
 ) -> None:
-    from hpcfit.cluster.task import take_part
-    from hpcfit.runs.job_files import load_job
+    from hpcfit.service.cluster.taking_part import take_part
+    from hpcfit.service.jobs.job_files import load_job
 
     leader, run = processes.index == 0, RunDirectory(out)
     console.log_to_console(quiet=not leader)
@@ -95,7 +95,7 @@ def simulate(
     settings: options.Set = None,
 ) -> None:
     """Write the recording that a job file describes."""
-    from hpcfit.runs import api
+    from hpcfit.service import api
 
     overrides = options.assignments("--set", settings) | ({} if seed is None else {"seed": seed})
     api.simulate(job, out, settings=overrides)
@@ -108,6 +108,6 @@ def forecast(
     every: Annotated[int, typer.Option(metavar="K", help="Keep frames K, 2K, ... N.")] = 1,
 ) -> None:
     """Let a fitted model run on freely."""
-    from hpcfit.runs import api
+    from hpcfit.service import api
 
     api.forecast(run, out, frames=frames, every=every)

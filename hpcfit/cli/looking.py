@@ -9,8 +9,8 @@ from hpcfit.cli import console, options
 
 
 def _job(source: Path, given: dict[str, Any]) -> Any:
-    from hpcfit.runs.flags import as_overrides
-    from hpcfit.runs.job_files import load_job
+    from hpcfit.service.jobs.flags import as_overrides
+    from hpcfit.service.jobs.job_files import load_job
 
     flags = {name: given[name] for name in ("dx", "dt", "var", "frames", "time_axis")}
     settings = options.assignments("--set", given["settings"])
@@ -30,7 +30,7 @@ def inspect(
     settings: options.Set = None,
 ) -> None:
     """Show what a fit would read and decide, with a picture."""
-    from hpcfit.runs import inspecting
+    from hpcfit.service import inspecting
 
     picture = out or Path(f"{source.resolve().stem}-inspected.png")
     console.print_lines(inspecting.inspect(_job(source, locals()), picture))
@@ -47,14 +47,14 @@ def analyse(
     settings: options.Set = None,
 ) -> None:
     """Measure activation, APD, speed, phase and cores in a recording or a forecast."""
-    from hpcfit.runs import inspecting
+    from hpcfit.service import inspecting
 
     console.print_lines(inspecting.analyse(_job(source, locals()), out))
 
 
 def report(run: options.Run) -> None:
     """Write DIR/report.html, for a run in any state or for a study."""
-    from hpcfit.runs.report.page import write_report
+    from hpcfit.service.report.page import write_report
 
     console.print_lines([str(write_report(run))])
 
@@ -65,7 +65,7 @@ def export(
     every: Annotated[int, Option(min=1, metavar="K", help="Keep every Kth frame.")] = 1,
 ) -> None:
     """Write a VTK time series for ParaView."""
-    from hpcfit.runs.exporting import export_series
+    from hpcfit.service.exporting import export_series
 
     console.print_lines([f"{out}: {export_series(source, out, every)} frame(s)"])
 
@@ -90,8 +90,8 @@ def particles(
 ) -> None:
     """Fill a heart's surface with particles, and give them fibres."""
     from hpcfit.errors import InputError
-    from hpcfit.runs.anatomy import make_particles
-    from hpcfit.tissue.cloud import Face
+    from hpcfit.geometry.cloud import Face
+    from hpcfit.service.anatomy import make_particles
 
     try:
         epicardium, endocardium = ([int(x) for x in options.names(flag)] for flag in (epi, endo))

@@ -59,7 +59,7 @@ def assignments(flag: str, items: list[str] | None) -> dict[str, Any]:
 
 def job_overrides(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments by name."""
-    from hpcfit.runs.flags import KEYS, as_overrides
+    from hpcfit.service.jobs.flags import KEYS, as_overrides
 
     return as_overrides(
         assignments("--guess", names(given["guess"])),

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from hpcfit.cli import console, options
-from hpcfit.runs.update import clock
+from hpcfit.service.runs.update import clock
 
 Cluster = Annotated[Path | None, typer.Option(metavar="PROFILE.toml", help="The cluster profile.")]
 URGENCY = (
@@ -45,8 +45,8 @@ def submit(
 ) -> None:
     """Queue a fit or a study on Slurm; with no profile, run it in the background here."""
     overrides = options.job_overrides(locals())
-    from hpcfit.cluster import submission
-    from hpcfit.cluster.profile import load_profile
+    from hpcfit.service.cluster import submission
+    from hpcfit.service.cluster.profile import load_profile
 
     profile = load_profile(cluster) if cluster else None
     if dry_run:
@@ -57,15 +57,15 @@ def submit(
 
 def resume(run: options.Run, cluster: Cluster = None) -> None:
     """Submit again whatever is unfinished and idle, with its earlier profile or a new one."""
-    from hpcfit.cluster import submission
-    from hpcfit.cluster.profile import load_profile
+    from hpcfit.service.cluster import submission
+    from hpcfit.service.cluster.profile import load_profile
 
     console.print_lines(submission.resume(run, load_profile(cluster) if cluster else None))
 
 
 def cancel(run: options.Run) -> None:
     """Stop a run or a study until it is resumed. Its checkpoints are kept."""
-    from hpcfit.cluster import status
+    from hpcfit.service.cluster import status
 
     print(f"Cancelled {status.cancel(run)} run(s).")
 
@@ -74,7 +74,7 @@ def status(
     run: options.Run, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
     """Show the state of a run, a study or a folder of runs."""
-    from hpcfit.cluster.status import find_runs, statuses
+    from hpcfit.service.cluster.status import find_runs, statuses
 
     runs = find_runs(run)
     rows = [found.as_json() for found in statuses(runs)]
@@ -111,13 +111,13 @@ def logs(
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until it ends.")] = False,
 ) -> None:
     """Print the log of a run or a study."""
-    from hpcfit.cluster.logs import log_lines
+    from hpcfit.service.cluster.logs import log_lines
 
     console.print_lines(log_lines(run, follow))
 
 
 def gather(study: options.Run) -> None:
     """Write a study's results so far to results.nc and results.csv."""
-    from hpcfit.cluster.gather import gather_study
+    from hpcfit.service.cluster.gather import gather_study
 
     console.print_lines(map(str, gather_study(study)))

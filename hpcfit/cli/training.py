@@ -9,9 +9,9 @@ import typer
 from hpcfit.cli import console, options
 from hpcfit.cli.fitting import fit_here
 from hpcfit.cli.service import Cluster
-from hpcfit.cluster.distributed import Processes
 from hpcfit.cluster.signals import StopRequest
-from hpcfit.runs.directory import RunDirectory
+from hpcfit.service.cluster.distributed import Processes
+from hpcfit.service.runs.directory import RunDirectory
 
 
 class Network(enum.StrEnum):
@@ -31,15 +31,15 @@ def train(
     settings: options.Set = None,
 ) -> None:
     """Train a network, here or on a cluster, into DIR/weights.npz. The same command resumes."""
-    from hpcfit.runs.examples import example_files
-    from hpcfit.runs.flags import as_overrides
+    from hpcfit.service.jobs.examples import example_files
+    from hpcfit.service.jobs.flags import as_overrides
 
     recipe = example_files()[f"train-{network}{'-gpu' * gpu_sized}"]
     given = options.assignments("--set", settings)
     overrides = as_overrides(settings=given, devices=devices, seed=seed)
     if cluster:
-        from hpcfit.cluster import submission
-        from hpcfit.cluster.profile import load_profile
+        from hpcfit.service.cluster import submission
+        from hpcfit.service.cluster.profile import load_profile
 
         console.print_lines(submission.submit(recipe, out, overrides, load_profile(cluster)))
         return

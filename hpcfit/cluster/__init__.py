@@ -1,1 +1,1 @@
-"""Running under a scheduler: signals, several processes, Slurm and containers."""
+"""What a queued job imports by name. These modules must never move."""

@@ -6,6 +6,7 @@ import pkgutil
 
 from hpcfit.errors import InputError, suggestion
 from hpcfit.models.model import Model
+from hpcfit.models.tracing import traced
 
 
 @functools.cache
@@ -19,3 +20,11 @@ def get_model(name: str) -> Model:
     if name not in all_models():
         raise InputError(f"unknown model '{name}'; {suggestion(name, all_models())}")
     return all_models()[name]
+
+
+def checked_model(model: Model | str) -> Model:
+    if isinstance(model, str):
+        return get_model(model)
+    if not isinstance(model, Model):
+        raise InputError(f"model: give a name or an hpcfit.Model, and not a {type(model).__name__}")
+    return model if model in all_models().values() else traced(model)

@@ -4,10 +4,12 @@ v' = k v (v - a)(1 - v) - v r
 r' = (eps0 + mu1 r / (v + mu2)) (k v (b + 1 - v) - r)
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from hpcfit.models.model import VOLTAGE, Field, Model, Parameter, Params
+from hpcfit.models.model import VOLTAGE, Field, Model, largest
+from hpcfit.models.parameters import Parameter, Params
 
 
 def rates(state: Sequence[Any], p: Params) -> tuple[Any, Any]:
@@ -18,13 +20,13 @@ def rates(state: Sequence[Any], p: Params) -> tuple[Any, Any]:
     return dv, dr
 
 
-def stiffness(p: Params) -> float:
-    return max(1.1 * p["k"], p["eps0"] + p["mu1"] * p["k"] / (2 * p["mu2"]))
+def stiffness(p: Params) -> Any:
+    return largest(1.1 * p["k"], p["eps0"] + p["mu1"] * p["k"] / (2 * p["mu2"]))
 
 
 MODEL = Model(
     name="aliev-panfilov",
-    fields=(VOLTAGE, Field("r", rest=0.0, refractory=lambda p: p["k"] / 5)),
+    fields=(VOLTAGE, Field("r", rest=0.0, refractory=lambda p: p["k"] / 5, limits=(0.0, math.inf))),
     parameters=(
         Parameter("D", 0.0011, (1e-5, 10), (0.01, 0.15), time_power=-1, length_power=2),
         Parameter("k", 8.0, (2, 3000), (25, 250), time_power=-1),

@@ -10,7 +10,8 @@ from typing import Any
 
 from jax.nn import sigmoid
 
-from hpcfit.models.model import VOLTAGE, Field, Model, Parameter, Params
+from hpcfit.models.model import VOLTAGE, Field, Model, largest
+from hpcfit.models.parameters import Parameter, Params
 
 PEAK = 1.55
 TIMES = {
@@ -55,8 +56,8 @@ def rates(state: Sequence[Any], p: Params) -> tuple[Any, ...]:
     )
 
 
-def stiffness(p: Params) -> float:
-    return max(1 / p[name] for name in TIMES)
+def stiffness(p: Params) -> Any:
+    return largest(*(1 / p[name] for name in TIMES))
 
 
 def _time(name: str, default: float) -> Parameter:
@@ -70,9 +71,9 @@ MODEL = Model(
     name="bueno-orovio",
     fields=(
         VOLTAGE,
-        Field("f", rest=1.0, refractory=lambda p: 0.0, limits=(0.0, 1.0)),
-        Field("w", rest=1.0, refractory=lambda p: 0.4, limits=(0.0, 1.0)),
-        Field("s", 1 / (1 + math.exp(2 * 2.0994 * 0.9087)), lambda p: 0.3, limits=(0.0, 1.0)),
+        Field("f", rest=1.0, refractory=0.0, limits=(0.0, 1.0)),
+        Field("w", rest=1.0, refractory=0.4, limits=(0.0, 1.0)),
+        Field("s", 1 / (1 + math.exp(2 * 2.0994 * 0.9087)), 0.3, limits=(0.0, 1.0)),
     ),
     parameters=(
         Parameter("D", 0.1171, (1e-6, 10), (3e-4, 0.01), time_power=-1, length_power=2),

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from hpcfit.models.model import VOLTAGE, Field, Model, Parameter, Params
+from hpcfit.models.model import VOLTAGE, Field, Model, largest
+from hpcfit.models.parameters import Parameter, Params
 
 SWITCH_SLOPE = 300.0
 
@@ -29,8 +30,8 @@ def rates(state: Sequence[Any], p: Params) -> tuple[Any, Any, Any]:
     )
 
 
-def stiffness(p: Params) -> float:
-    return max(1 / value for name, value in p.items() if name.startswith("tau_"))
+def stiffness(p: Params) -> Any:
+    return largest(*(1 / value for name, value in p.items() if name.startswith("tau_")))
 
 
 def _time(name: str, default: float, starts: tuple[float, float]) -> Parameter:
@@ -41,8 +42,8 @@ MODEL = Model(
     name="fenton-karma",
     fields=(
         VOLTAGE,
-        Field("f", rest=1.0, refractory=lambda p: 0.0, limits=(0.0, 1.0)),
-        Field("w", rest=1.0, refractory=lambda p: 0.8, limits=(0.0, 1.0)),
+        Field("f", rest=1.0, refractory=0.0, limits=(0.0, 1.0)),
+        Field("w", rest=1.0, refractory=0.8, limits=(0.0, 1.0)),
     ),
     parameters=(
         Parameter("D", 0.1, (1e-6, 10), (0.001, 0.03), time_power=-1, length_power=2),

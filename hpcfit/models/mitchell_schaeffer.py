@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-from hpcfit.models.model import VOLTAGE, Field, Model, Parameter, Params
+from hpcfit.models.model import VOLTAGE, Field, Model, largest
+from hpcfit.models.parameters import Parameter, Params
 
 GATE_SLOPE = 150.0
 
@@ -22,13 +23,13 @@ def rates(state: Sequence[Any], p: Params) -> tuple[Any, Any]:
     return dv, dh
 
 
-def stiffness(p: Params) -> float:
-    return max(1 / p["tau_in"] + 1 / p["tau_out"], 1 / p["tau_open"], 1 / p["tau_close"])
+def stiffness(p: Params) -> Any:
+    return largest(1 / p["tau_in"] + 1 / p["tau_out"], 1 / p["tau_open"], 1 / p["tau_close"])
 
 
 MODEL = Model(
     name="mitchell-schaeffer",
-    fields=(VOLTAGE, Field("h", rest=1.0, refractory=lambda p: 0.0, limits=(0.0, 1.0))),
+    fields=(VOLTAGE, Field("h", rest=1.0, refractory=0.0, limits=(0.0, 1.0))),
     parameters=(
         Parameter("D", 0.1, (1e-5, 10), (0.004, 0.1), time_power=-1, length_power=2),
         Parameter("tau_in", 0.3, (3e-4, 0.3), (0.002, 0.02), time_power=1),

@@ -1,5 +1,6 @@
 """Simulated single and multiple spirals over a range of parameters, at the networks' scale."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.geometry.grid import Grid
+from hpcfit.geometry.patterns import starting_pattern
 from hpcfit.models import get_model
-from hpcfit.models.model import Params
-from hpcfit.solvers.choice import choose_solver
-from hpcfit.solvers.simulation import COARSE, Simulation
-from hpcfit.tissue.grid import Grid
-from hpcfit.tissue.patterns import starting_pattern
+from hpcfit.models.parameters import Params
+from hpcfit.solvers.simulation import Simulation, Times, rollout, steps_for
 
 MODEL = get_model("aliev-panfilov")
 SIDE, SPACING, BINNING = 128, 0.03, 2
 INTERVAL, SPIN_UP, FRAMES = 2.0, 35, 24
+RESOLUTION = 2.0  # of the time step
 CROP = 32
 BAND = 12.0  # the typical length of an excited band, in the networks' pixels
 RANGES = {
@@ -34,22 +35,20 @@ class Example(NamedTuple):
     states: np.ndarray  # (time, field, y, x), on the simulation's own grid
 
 
+@functools.cache
 def simulation() -> Simulation:
-    grid = Grid((SIDE, SIDE), (SPACING, SPACING))
-    return Simulation(MODEL, grid, choose_solver("auto", MODEL, grid), INTERVAL)
+    return Simulation(MODEL, Grid((SIDE, SIDE), SPACING))
 
 
 def run(state: Array, params: Params, frames: int) -> np.ndarray:
     """The states that follow this one."""
-    sheet = simulation()
-    values = {name: np.float32(value) for name, value in params.items()}
-    steps = np.int32(sheet.steps_for(params, COARSE - 0.6))
-    return np.array(_run(sheet, state, values, steps, np.arange(frames)))
+    steps = np.int32(steps_for(simulation(), params, INTERVAL, RESOLUTION))
+    return np.array(_run(simulation(), state, jax.tree.map(np.float32, params), steps, frames))
 
 
-@jax.jit
-def _run(sheet: Simulation, state: Array, params: Params, steps: Array, frames: Array) -> Array:
-    return jax.lax.scan(lambda y, t: (sheet.advance(y, params, t, steps),) * 2, state, frames)[1]
+@functools.partial(jax.jit, static_argnums=4)
+def _run(sheet: Simulation, state: Array, params: Params, steps: Array, frames: int) -> Array:
+    return rollout(sheet, params, state, Times(INTERVAL, frames, steps), for_gradient=False)[1]
 
 
 def example(seed: int, index: int, unseen: bool = False) -> Example:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hpcfit.models.model import Params
+from hpcfit.models.parameters import Params
 from hpcfit.priors.diffusion import Prior
 from hpcfit.priors.examples import BAND, hidden_unit
 

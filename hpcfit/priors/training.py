@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hpcfit.inference.stage import StageState
 from hpcfit.priors.diffusion import Prior
 from hpcfit.priors.encoder import Encoder
 from hpcfit.priors.examples import training_set
@@ -21,6 +22,11 @@ from hpcfit.priors.settings import TrainSettings
 Network = Prior | Encoder
 Arrays = dict[str, Any]
 AXIS = "examples"
+
+
+@dataclass(kw_only=True)
+class TrainState(StageState):
+    arrays: Arrays  # the weights, their moving average, Adam's moments, the step and the loss
 
 
 def untrained(settings: TrainSettings, seed: int) -> Network:
@@ -37,7 +43,7 @@ class Trainer:
 
     settings: TrainSettings
     seed: int
-    mesh: Mesh
+    devices: Mesh
 
     @functools.cached_property
     def data(self) -> np.ndarray:
@@ -69,7 +75,7 @@ class Trainer:
 
     @property
     def _everywhere(self) -> NamedSharding:
-        return NamedSharding(self.mesh, PartitionSpec())
+        return NamedSharding(self.devices, PartitionSpec())
 
     @functools.cached_property
     def _placed_data(self) -> Array:
@@ -81,12 +87,12 @@ class Trainer:
         same = PartitionSpec()
         return jax.jit(
             jax.shard_map(
-                self._on_device, mesh=self.mesh, in_specs=same, out_specs=same, check_vma=False
+                self._on_device, mesh=self.devices, in_specs=same, out_specs=same, check_vma=False
             )
         )
 
     def _on_device(self, old: Arrays, data: Array) -> Arrays:
-        settings, share = self.settings, self.settings.batch // self.mesh.size
+        settings, share = self.settings, self.settings.batch // self.devices.size
         warm_up = settings.steps // 25
         rate = optax.warmup_cosine_decay_schedule(0, settings.rate, warm_up, settings.steps)
 

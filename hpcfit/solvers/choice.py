@@ -1,43 +1,59 @@
 """Picks the fastest solver that this machine can run."""
 
+import dataclasses
 import logging
 
 import jax
 
-from hpcfit.errors import InputError
+from hpcfit.errors import InputError, suggestion
+from hpcfit.geometry.geometry import Geometry
+from hpcfit.geometry.grid import Grid
+from hpcfit.geometry.split_grid import SplitGrid
 from hpcfit.models.model import Model
-from hpcfit.solvers.fused.build import load_kernel, load_neighbour_kernel, load_strang_kernel
-from hpcfit.solvers.fused.codegen import KernelUnavailable
-from hpcfit.solvers.fused.solver import Fused
+from hpcfit.solvers.kernels.cpu.build import load_kernel, load_neighbour_kernel, load_strang_kernel
+from hpcfit.solvers.kernels.cpu.codegen import KernelUnavailable
+from hpcfit.solvers.kernels.cpu.solver import Fused
 from hpcfit.solvers.runge_kutta import STAGES, RungeKutta
 from hpcfit.solvers.solver import Solver
-from hpcfit.tissue.tissue import Tissue
+
+NAMES = ("auto", "fused", "rk4", "tsit5", "strang")
 
 log = logging.getLogger(__name__)
 
 
-def choose_solver(name: str, model: Model, tissue: Tissue, tolerance: float = 1e-4) -> Solver:
+def choose_solver(
+    name: str, model: Model, geometry: Geometry, tolerance: float = 1e-4
+) -> tuple[Solver, Geometry]:
+    """Also returns the geometry, which on particles has a kernel of its own."""
+    if name not in NAMES:
+        raise InputError(f"unknown solver '{name}'; {suggestion(name, NAMES)}")
+    if not isinstance(geometry, Grid | SplitGrid):
+        from hpcfit.solvers.strang import Strang  # particles import SciPy's solvers, which is slow
+
+        return Strang(), dataclasses.replace(geometry, kernel=_neighbour_kernel(name, model))  # type: ignore[call-arg]
     if name == "strang":
         raise InputError("solver.name: strang is for particles; grids take fused, rk4 or tsit5")
     if name == "tsit5":
         from hpcfit.solvers.tsit5 import Tsit5  # Diffrax takes a second to import
 
-        return Tsit5(tolerance)
+        return Tsit5(tolerance), geometry
     if name == "rk4" or (name == "auto" and jax.default_backend() != "cpu"):
-        return RungeKutta()
+        return RungeKutta(), geometry
     try:
         _check_platform()
-        if tissue.reach < STAGES:
+        if type(geometry) not in (Grid, SplitGrid):
+            raise KernelUnavailable(f"they cannot follow the methods of {type(geometry).__name__}")
+        if geometry.reach < STAGES:
             raise KernelUnavailable(f"they need a halo of at least {STAGES} cells")
-        load_kernel(model, len(tissue.shape) == 3, tissue.mask is not None)
+        load_kernel(model, len(geometry.shape) == 3, geometry.mask is not None, False, False)
     except KernelUnavailable as reason:
         _refuse_or_warn(name, reason, "rk4")
-        return RungeKutta()
-    return Fused()
+        return RungeKutta(), geometry
+    return Fused(), geometry
 
 
-def choose_neighbour_kernel(name: str, model: Model) -> str | None:
-    """For particles, which have one solver. "strang" asks for it in pure JAX."""
+def _neighbour_kernel(name: str, model: Model) -> str | None:
+    """Particles have one solver, and "strang" asks for it in pure JAX."""
     if name in ("rk4", "tsit5"):
         raise InputError(f"solver.name: particles take auto, fused or strang, and not {name}")
     if name == "strang" or (name == "auto" and jax.default_backend() != "cpu"):
@@ -54,7 +70,7 @@ def choose_neighbour_kernel(name: str, model: Model) -> str | None:
 def _check_platform() -> None:
     if jax.default_backend() != "cpu":
         raise KernelUnavailable("they run on CPUs only")
-    if jax.config.read("jax_enable_x64"):
+    if jax.dtypes.canonicalize_dtype(float) != "float32":
         raise KernelUnavailable("they work in float32, and JAX is set to float64")
 
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hpcfit.models.model import Model, Params
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Params
 
 
 def react(

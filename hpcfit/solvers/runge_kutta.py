@@ -8,14 +8,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hpcfit.models.model import Model, Params
-from hpcfit.solvers.solver import Solver, reaction_diffusion
-from hpcfit.tissue.materialise import materialise
-from hpcfit.tissue.tissue import COUPLING, Tissue
+from hpcfit.geometry.geometry import COUPLING, Geometry
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Params
+from hpcfit.numerics.adjoints import push_through, with_derivatives
+from hpcfit.numerics.loops import in_reverse
+from hpcfit.numerics.materialise import materialise
+from hpcfit.numerics.shapes import Scalar, State, Whole
+from hpcfit.solvers.solver import Solver, grid_inputs
 
 NODES = (0.5, 0.5, 1.0)
 WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -35,22 +40,35 @@ class RungeKutta(Solver):
     def flow(
         self,
         model: Model,
-        tissue: Tissue,
-        state: Array,
+        geometry: Geometry,
+        state: State,
         params: Params,
-        step: Array | float,
-        steps: Array | int,
-    ) -> Array:
-        names = {*model.parameter_names, COUPLING} & params.keys()
-        values = {name: jnp.asarray(params[name], state.dtype) for name in names}
-        step = jnp.asarray(step, state.dtype)
+        step: Scalar,
+        steps: Whole,
+    ) -> State:
+        def evolve(part: Geometry, state: Array, steps: Any) -> Array:
+            count = (steps, None) if isinstance(steps, int) else (None, steps)
+            return _flow(_System(model, part, *count), grid_inputs(model, state, params, step))
 
-        def evolve(part: Tissue, state: Array, steps: Array | int) -> Array:
-            if isinstance(steps, int):
-                return _flow_with_adjoint(model, steps, part, state, values, step)
-            return _flow(model, steps, part, state, values, step)
+        return geometry.evolve(evolve, state, steps, reach=STAGES)
 
-        return tissue.evolve(evolve, state, steps, reach=STAGES)
+
+class _System(eqx.Module):
+    model: Model = eqx.field(static=True)
+    geometry: Geometry
+    known_steps: int | None = eqx.field(static=True)
+    traced_steps: Any
+
+    @property
+    def steps(self) -> Any:
+        return self.traced_steps if self.known_steps is None else self.known_steps
+
+    def rates(self, params: Params) -> Rates:
+        def rates(_: int, y: Fields) -> tuple[Fields, None]:
+            dv, *others = self.model.rates(y, params)
+            return (dv + self.geometry.diffusion(y[0], params), *others), None
+
+        return rates
 
 
 def _step(rates: Rates, y: Fields, h: Array) -> tuple[Fields, list[Fields], list[Any]]:
@@ -74,47 +92,51 @@ def _step(rates: Rates, y: Fields, h: Array) -> tuple[Fields, list[Fields], list
     return later, stages, [*kept, extra]
 
 
-def _forward_rates(model: Model, tissue: Tissue, params: Params) -> Rates:
-    return lambda _, y: (reaction_diffusion(model, tissue, y, params), None)
+def _forward(system: _System, inputs: Any) -> Array:
+    state, params, h = inputs
+    rates = system.rates(params)
+    later = jax.lax.fori_loop(0, system.steps, lambda _, y: _step(rates, y, h)[0], tuple(state))
+    return jnp.stack(later)
 
 
-def _flow(
-    model: Model, steps: Array | int, tissue: Tissue, state: Array, params: Params, h: Array
-) -> Array:
-    rates = _forward_rates(model, tissue, params)
-    return jnp.stack(jax.lax.fori_loop(0, steps, lambda _, y: _step(rates, y, h)[0], tuple(state)))
-
-
-def _flow_back(model: Model, steps: int, saved: tuple[Any, ...], cotangent: Array) -> Any:
-    tissue, state, params, h = saved
-    rates = _forward_rates(model, tissue, params)
+def _backward(system: _System, inputs: Any, cotangent: Array, varied: Any) -> Any:
+    """With stage cotangents m and weights w: dL/dp = sum(w h m df/dp), and dL/dh = sum(w m f)."""
+    (state, params, h), model, geometry = inputs, system.model, system.geometry
+    rates = system.rates(params)
     # One value a cell, so that sensitivities are summed over space once and not at every stage.
     spread = {name: x if x.ndim else jnp.full(state.shape[1:], x) for name, x in params.items()}
 
-    def step_back(carry: tuple[Fields, Params], y: Fields) -> tuple[tuple[Fields, Params], None]:
+    def kinetics(y: Fields, params: Params) -> Fields:
+        return tuple(model.rates(y, params))
+
+    def step_back(_: Array, y: Fields, carry: Any) -> Any:
+        later, sums, by_step = carry
         stages = _step(rates, materialise(lambda: y), h)[1][::-1]
 
         def transposed(index: int, m: Fields) -> tuple[Fields, Array]:
-            dv, *others = jax.vjp(lambda y: model.rates(y, params), stages[index])[1](m)[0]
-            curvature = materialise(lambda: tissue.diffusion(m[0], {**params, "D": 1.0}))
+            dv, *others = jax.vjp(lambda y: kinetics(y, params), stages[index])[1](m)[0]
+            curvature = materialise(lambda: geometry.diffusion(m[0], {**params, "D": 1.0}))
             return (dv + params["D"] * curvature, *others), curvature
 
-        earlier, cotangents, curvatures = _step(transposed, carry[0], h)
-        sums = carry[1]
+        earlier, cotangents, curvatures = _step(transposed, later, h)
         for weight, y, m, curvature in zip(WEIGHTS, stages, cotangents, curvatures, strict=True):
-            (local,) = jax.vjp(functools.partial(model.rates, y), spread)[1](m)
+            values, pull = jax.vjp(functools.partial(kinetics, y), spread)
+            (local,) = pull(m)
             local["D"] += y[0] * curvature
             if COUPLING in params:  # valid as the couplings are symmetric
-                local[COUPLING] = y[0] * tissue.differences(m[0])
+                local[COUPLING] = y[0][None] * geometry.differences(m[0])
             sums = {name: sums[name] + weight * h * local[name] for name in sums}
-        return (earlier, sums), None
+            if varied[2]:
+                work = sum(map(jnp.multiply, m, values), params["D"] * y[0] * curvature)
+                by_step += weight * jnp.sum(work)
+        return earlier, sums, by_step
 
-    _, tape = jax.lax.scan(lambda y, _: (_step(rates, y, h)[0], y), tuple(state), length=steps)
-    start = tuple(cotangent), jax.tree.map(jnp.zeros_like, spread)
-    (earlier, sums), _ = jax.lax.scan(step_back, start, tape, reverse=True)
+    start = tuple(cotangent), jax.tree.map(jnp.zeros_like, spread), jnp.zeros_like(h)
+    earlier, sums, by_step = in_reverse(
+        lambda _, y: _step(rates, y, h)[0], step_back, tuple(state), start, system.steps
+    )
     totals = {name: x if params[name].ndim else jnp.sum(x) for name, x in sums.items()}
-    return None, jnp.stack(earlier), totals, None
+    return jnp.stack(earlier), totals, by_step
 
 
-_flow_with_adjoint = jax.custom_vjp(_flow, nondiff_argnums=(0, 1))
-_flow_with_adjoint.defvjp(lambda *args: (_flow(*args), args[2:]), _flow_back)
+_flow = with_derivatives(_forward, push_through(_forward), _backward)

@@ -1,23 +1,179 @@
-"""A model in a tissue, advanced from one frame to the next."""
+"""The forward model: kinetics on a geometry, under a forcing. `rollout` is its one loop."""
 
+import functools
+import logging
 import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hpcfit.models.model import Model, Params
-from hpcfit.solvers.checkpointed import checkpointed_loop
+from hpcfit.errors import InputError
+from hpcfit.forcing.forcing import Forcing
+from hpcfit.geometry.geometry import Geometry
+from hpcfit.models import checked_model
+from hpcfit.models.model import Model, largest
+from hpcfit.models.parameters import Params, check_names, completed
+from hpcfit.models.tracing import check_unchanged
+from hpcfit.numerics.loops import checkpointed_scan, repeat
+from hpcfit.numerics.shapes import State, Trajectory, Whole
+from hpcfit.solvers.choice import choose_solver
 from hpcfit.solvers.solver import Solver
-from hpcfit.tissue.drives import Drive
-from hpcfit.tissue.stimulus import Stimulus
-from hpcfit.tissue.tissue import COUPLING, Tissue
 
-# Time step x fastest decay rate. Runge-Kutta is unstable beyond 2.78.
+# A resolution is the time step x the fastest decay rate. Runge-Kutta is unstable beyond 2.78.
 COARSE = 2.6
 FINE = 1.1
-SLOW_PULSE = 2.5  # frames; a drive that lasts this long need not interrupt them
+MAX_STEPS = 100_000  # a frame
+
+log = logging.getLogger(__name__)
+
+
+class Times(NamedTuple):
+    """`frames` intervals of `dt`, each of `steps` time steps, from the time `first` x `dt` on."""
+
+    dt: Any
+    frames: int
+    steps: Any
+    first: Any = 0
+
+
+class Frame(NamedTuple):
+    """What happened in one interval of a rollout. `number` is 1 for the first."""
+
+    number: Array
+    before: Array
+    predicted: Array
+    innovation: Any
+
+
+class Simulation(eqx.Module):
+    """A cell model on a geometry: dy/dt = f(y, p) + div(D grad v) + forcing.
+
+    Args:
+        model: A `Model`, or the name of a built-in one.
+        geometry: A `Grid` or `Particles`.
+        solver: "fused", "rk4" or "tsit5" on a grid, and "fused" or "strang" on particles.
+            "auto" takes the fused kernels wherever they can run.
+        tolerance: Of "tsit5".
+
+    Example:
+        simulation = Simulation("aliev-panfilov", Grid((64, 64), spacing=0.03))
+        state = simulation.state_from(jnp.zeros((64, 64)).at[:8].set(1))
+        states = simulation.run(state, {"k": 8.0}, dt=1.75, frames=10)
+    """
+
+    model: Model = eqx.field(static=True)
+    geometry: Geometry
+    solver: Solver
+
+    def __init__(
+        self, model: Model | str, geometry: Geometry, solver: str = "auto", tolerance: float = 1e-4
+    ) -> None:
+        self.model = checked_model(model)
+        if not isinstance(geometry, Geometry):
+            raise InputError("geometry: give an hpcfit.Grid or hpcfit.Particles")
+        if not type(geometry).__module__.startswith("hpcfit."):  # the tests check our own
+            geometry.check_symmetry()
+        self.solver, self.geometry = choose_solver(solver, self.model, geometry, tolerance)
+
+    def run(
+        self,
+        state: Any,
+        parameters: Params | None = None,
+        *,
+        dt: Any,
+        frames: int,
+        steps: Any = None,
+        forcing: Forcing | Sequence[Forcing] | None = (),
+        start: Any = 0.0,
+    ) -> Trajectory:
+        """The states that follow `state`, as (frame, field, *space).
+
+        It works under `jit`, `vmap`, `grad` and `jacfwd`, with derivatives in the state, the
+        parameters, `dt` and the forcing. Second derivatives raise NotImplementedError.
+        Beside the result, a gradient keeps one state a frame, or about 40 in a long run.
+
+        Args:
+            state: (field, *space) at the time `start`, with the model's fields in their order.
+            parameters: Values by name. Each is a number, or a map with one value a cell. Any that
+                is left out takes its default.
+            dt: The time from one frame to the next.
+            frames: How many to return.
+            steps: Time steps a frame. By default the parameters set them, so the result jumps by
+                the solver's small error wherever their number changes.
+            forcing: Stimuli, or other things done to the tissue.
+            start: The time of `state`, on the forcing's clock.
+        """
+        forcing = _checked_forcing(forcing)
+        state, wanted = jnp.asarray(state, float), (len(self.model.fields), *self.geometry.shape)
+        if state.shape != wanted:
+            names = ", ".join(field.name for field in self.model.fields)
+            raise InputError(f"state: it is {state.shape}, and the fields {names} need {wanted}")
+        params = self._checked(parameters, forcing)
+        frames = _checked_count("frames", frames)
+        if not isinstance(dt, jax.core.Tracer) and not (np.ndim(dt) == 0 and 0 < dt < math.inf):
+            raise InputError(f"dt: it should be a positive number, and not {dt!r}")
+        is_known = steps is not None and not isinstance(steps, jax.core.Tracer)
+        counts = (_checked_count("steps", steps), None) if is_known else (None, steps)
+        states = _run(self, state, params, dt, start, forcing, frames, *counts)
+        if not isinstance(states, jax.core.Tracer) and not np.isfinite(states[-1]).all():
+            log.warning("The run diverged; give it more steps, or check the state and parameters.")
+        return states
+
+    def state_from(
+        self, v: Any = 0.0, refractory: Any = 0.0, parameters: Params | None = None
+    ) -> State:
+        """A state with this voltage; by default, rest.
+
+        Args:
+            v: A number, or one value a cell.
+            refractory: How far the hidden fields lie from rest (0) towards refractory (1).
+            parameters: Those on which the refractory values depend.
+        """
+        given = parameters or {}
+        optional = self.geometry.conductivity_parameters(self.model)
+        check_names([*self.model.parameters, *optional], given, "parameters", self.model.name)
+        for name, values in (("v", v), ("refractory", refractory)):
+            if np.shape(values) not in ((), self.geometry.shape):
+                raise InputError(
+                    f"{name}: it is {np.shape(values)}; the tissue is {self.geometry.shape}"
+                )
+        v = jnp.broadcast_to(jnp.asarray(v, float), self.geometry.shape)
+        return self.model.state(v, jnp.asarray(refractory, float), given)
+
+    def _checked(self, given: Params | None, forcing: Sequence[Forcing]) -> dict[str, Array]:
+        """Every parameter, but for a conductivity's that are not asked for."""
+        if not isinstance(given := {} if given is None else given, Mapping):
+            raise InputError('parameters: give them by name, as in {"D": 0.001}')
+        needed = [*self.model.parameters, *(p for each in forcing for p in each.parameters)]
+        optional = self.geometry.conductivity_parameters(self.model)
+        check_names([*needed, *optional], given, "parameters", self.model.name)
+        params = completed([*needed, *optional * any(p.name in given for p in optional)], given)
+        params = {name: jnp.asarray(value, float) for name, value in params.items()}
+        for name, value in params.items():
+            if value.shape not in ((), self.geometry.shape):
+                raise InputError(
+                    f"parameters: {name} is {value.shape}; give a number or a map of "
+                    f"{self.geometry.shape}, and use jax.vmap for several runs"
+                )
+        return params
+
+
+def steps_for(simulation: Simulation, params: Params, dt: Any, resolution: float = FINE) -> Any:
+    """Time steps a frame: an int, unless the parameters are traced."""
+    reaction = simulation.model.fastest_rate(params)
+    diffusion = simulation.geometry.fastest_diffusion(params)
+    fastest = simulation.solver.fastest_rate(reaction, diffusion)
+    # Where a front spans many cells, the grid's fastest modes need only stay stable.
+    relevant = -largest(-fastest, -2.5 * reaction)
+    needed = dt * largest(fastest / COARSE, relevant / resolution)
+    if isinstance(needed, jax.core.Tracer):
+        return jnp.clip(jnp.ceil(jnp.nan_to_num(needed)), 1, MAX_STEPS).astype(int)
+    return max(1, math.ceil(needed))
 
 
 def common_steps(needed: float) -> int:
@@ -26,90 +182,127 @@ def common_steps(needed: float) -> int:
     return math.ceil(needed / rung) * rung
 
 
-class Simulation(eqx.Module):
-    """Stimuli and the drive count time from frame 0.
+def rollout(
+    simulation: Simulation,
+    params: Params,
+    state: State,
+    times: Times,
+    *,
+    forcing: Sequence[Forcing] = (),
+    correct: Callable[[Array, Array], tuple[Array, Any]] = lambda state, _: (state, None),
+    output: Callable[[Frame], Any] = lambda frame: frame.predicted,
+    for_gradient: bool = True,
+) -> tuple[State, Any]:
+    """Every run, forecast, filter and loss: y_n = correct(advance(y_(n-1)), n).
 
-    `maps` holds, for each parameter that varies in space, the logarithm of its local factor.
+    A gradient keeps one state a frame, and recomputes in long runs: see `checkpointed_scan`.
+
+    Args:
+        simulation: What advances the state.
+        params: Every parameter of the model, the geometry and the forcing.
+        state: y_0.
+        times: The frames to take.
+        forcing: Applied by Strang splitting, in the frames where it may act.
+        correct: (predicted state, n) -> the state to go on from, and an innovation.
+        output: What to keep of each `Frame`.
+        for_gradient: False gives a plain loop, which compiles sooner and never recomputes.
+
+    Returns:
+        The last state, and the outputs stacked along a first axis.
     """
+    params = simulation.geometry.resolved(params)
 
-    model: Model = eqx.field(static=True)
-    tissue: Tissue
-    solver: Solver
-    dt: float = eqx.field(static=True)
-    stimuli: tuple[Stimulus, ...] = ()
-    drive: Drive | None = None
-    maps: dict[str, Array] = eqx.field(default_factory=dict)
+    def next_frame(before: Array, done: Array) -> tuple[Array, Any]:
+        predicted = _advance(simulation, params, before, times, done, forcing)
+        corrected, innovation = correct(predicted, done + 1)
+        return corrected, output(Frame(done + 1, before, predicted, innovation))
 
-    def steps_for(self, params: Params, resolution: float = FINE) -> int:
-        """Time steps a frame, for concrete parameters."""
-        reaction = self.model.stiffness(params)
-        fastest = self.solver.fastest_rate(reaction, self.tissue.fastest_diffusion(params))
-        # Where a front spans many cells, the grid's fastest modes need only stay stable.
-        relevant = min(fastest, 2.5 * reaction)
-        return max(1, math.ceil(self.dt * max(fastest / COARSE, relevant / resolution)))
+    if for_gradient:
+        return checkpointed_scan(next_frame, state, times.frames)
+    return jax.lax.scan(next_frame, state, jnp.arange(times.frames))
 
-    def resolved(self, params: Params) -> Params:
-        """With the maps applied. A long run should do this once, and not leave it to each frame."""
-        if COUPLING in params or "mapped" in params:
-            return params
-        local = {name: params[name] * jnp.exp(values) for name, values in self.maps.items()}
-        return self.tissue.resolved({**params, **local, "mapped": 1.0} if local else params)
 
-    def rates(self, state: Array, params: Params) -> Array:
-        """How fast each field changes, without stimuli."""
-        params = self.resolved(params)
-        rates = jnp.stack(self.model.rates(tuple(state), params))
-        return rates.at[0].add(self.tissue.diffusion(state[0], params))
+def tendencies(simulation: Simulation, params: Params, state: State) -> tuple[Array, ...]:
+    """dy/dt without the forcing, one array a field."""
+    dv, *hidden = simulation.model.rates(tuple(state), params)
+    return dv + simulation.geometry.diffusion(state[0], params), *hidden
 
-    def advance(
-        self, state: Array, params: Params, frame: Array | int, steps: Array | int
-    ) -> Array:
-        """The state at `frame` + 1. With no steps it is returned as it is."""
-        step, params = self.dt / jnp.maximum(steps, 1), self.resolved(params)
 
-        def flow(state: Array, steps: Array | int) -> Array:
-            return self.solver.flow(self.model, self.tissue, state, params, step, steps)
+def _advance(
+    simulation: Simulation,
+    params: Params,
+    state: State,
+    times: Times,
+    done: Array,
+    forcing: Sequence[Forcing],
+) -> State:
+    """The frame after `done`. With no steps, the state is returned as it is."""
+    dt, steps = times.dt, times.steps
+    step = dt / jnp.maximum(steps, 1)
 
-        if not self.stimuli and not self.drive:
-            return flow(state, steps)
-        begin = frame * self.dt
+    def flow(state: Array, steps: Whole) -> Array:
+        model, geometry = simulation.model, simulation.geometry
+        return simulation.solver.flow(model, geometry, state, params, step, steps)
 
-        def inject(state: Array, time: Array) -> Array:
-            charge = sum(s.time_on(time, time + step / 2) * s.current for s in self.stimuli)
-            v = state[0] + charge
-            return state.at[0].set(
-                self.drive.excite(v, params, time, time + step / 2) if self.drive else v
-            )
+    if not forcing:
+        return flow(state, steps)
+    begin, end = (times.first + (done + jnp.arange(2))) * dt
 
-        if self.drive and not self.stimuli and self.drive.duration >= SLOW_PULSE * self.dt:
-            drive, middle = self.drive, jnp.asarray(begin + self.dt / 2)
-            state = flow(state.at[0].set(drive.excite(state[0], params, begin, middle)), steps)
-            return state.at[0].set(drive.excite(state[0], params, middle, begin + self.dt))
+    def forced(state: Array, part: Whole, parts: Whole, steps: Whole) -> Array:
+        # Each interval ends on the very number that the next begins with. Otherwise rounding
+        # would count a pulse's edge in both or in neither.
+        halves = 2 * part + jnp.arange(3)
+        clock = jnp.where(halves == 2 * parts, end, begin + halves * (dt / (2 * parts)))
 
-        def stimulated_step(index: Array, state: Array) -> Array:
-            # Strang splitting keeps stimuli out of every solver, at second order while one acts.
-            time = begin + index * step
-            one = 1 if isinstance(steps, int) else jnp.ones_like(steps)  # traced, if they are
-            return inject(flow(inject(state, time), one), time + step / 2)
+        def apply(state: Array, half: int) -> Array:
+            for each in forcing:
+                state = each.apply(state, params, clock[half], clock[half + 1])
+            return state
 
-        stimulated = sum(s.time_on(begin, begin + self.dt) for s in self.stimuli) > 0
-        return jax.lax.cond(
-            stimulated | self.drive.may_act(begin, begin + self.dt) if self.drive else stimulated,
-            lambda: jax.lax.fori_loop(0, steps, stimulated_step, state),
-            lambda: flow(state, steps),
-        )
+        return apply(flow(apply(state, 0), steps), 1)
 
-    def led_in(self, rest: Array, params: Params, steps: Array | int) -> Array:
-        """The state at frame 0 that the drive brings about, from this one before its lead-in."""
-        assert self.drive
-        params, frames = self.resolved(params), self.drive.lead_in
-        return checkpointed_loop(
-            lambda y, index: self.advance(y, params, index - frames, steps), rest, frames
-        )
+    if all(each.is_slow(dt) for each in forcing):
+        return forced(state, 0, 1, steps)
+    one = 1 if isinstance(steps, int) else jnp.ones_like(steps)  # traced, if they are
+    return jax.lax.cond(
+        functools.reduce(jnp.logical_or, (each.may_act(begin, end) for each in forcing)),
+        lambda: repeat(lambda i, y: forced(y, i, jnp.maximum(steps, 1), one), state, steps),
+        lambda: flow(state, steps),
+    )
 
-    def state_from(self, v: Array, refractory: Array | float, params: Params) -> Array:
-        """The hidden fields lie this fraction of the way from rest to their refractory values."""
-        hidden = (
-            f.rest + refractory * (f.refractory(params) - f.rest) for f in self.model.fields[1:]
-        )
-        return jnp.stack([v, *(jnp.broadcast_to(values, v.shape) for values in hidden)])
+
+@functools.partial(jax.jit, static_argnums=(6, 7))
+def _run(
+    simulation: Simulation,
+    state: Array,
+    params: Params,
+    dt: Array,
+    start: Array,
+    forcing: Sequence[Forcing],
+    frames: int,
+    known_steps: int | None,
+    traced_steps: Array | None,
+) -> Array:
+    check_unchanged(simulation.model)
+    steps = known_steps or traced_steps
+    if steps is None:
+        steps = steps_for(simulation, *jax.lax.stop_gradient((params, dt)))
+    times = Times(dt, frames, steps, start / dt)
+    return rollout(simulation, params, state, times, forcing=forcing)[1]
+
+
+def _checked_forcing(forcing: Any) -> tuple[Forcing, ...]:
+    listed = (
+        tuple(forcing) if isinstance(forcing, Sequence) else () if forcing is None else (forcing,)
+    )
+    if not all(isinstance(each, Forcing) for each in listed):
+        raise InputError("forcing: give an hpcfit.Stimulus or another Forcing, or a list of them")
+    return listed
+
+
+def _checked_count(name: str, value: Any) -> int:
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(f"{name}: it cannot be traced; under jax.jit, make it a static argument")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iu" or value < 1:
+        raise InputError(f"{name}: it should be a whole number of at least 1, and not {value!r}")
+    return int(value)

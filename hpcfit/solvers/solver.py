@@ -1,23 +1,26 @@
-"""What every solver offers, and the equation that they all solve."""
+"""What every solver offers."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 from jax import Array
 
-from hpcfit.models.model import Model, Params
-from hpcfit.tissue.tissue import COUPLING, Tissue
+from hpcfit.geometry.geometry import COUPLING, Geometry
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Params
+from hpcfit.numerics.shapes import Scalar, State, Whole
 
 
 class Solver(eqx.Module):
+    """A method for dy/dt = f(y, p) + A v, with the model's f and the geometry's A."""
+
     name: ClassVar[str]
     relative_cost: ClassVar[float]  # of a gradient on a CPU, roughly
     order: ClassVar[int] = 4
 
-    def fastest_rate(self, reaction: float, diffusion: float) -> float:
+    def fastest_rate(self, reaction: Any, diffusion: Any) -> Any:
         """The decay rate that limits the time step."""
         return reaction + diffusion
 
@@ -25,39 +28,23 @@ class Solver(eqx.Module):
     def flow(
         self,
         model: Model,
-        tissue: Tissue,
-        state: Array,
+        geometry: Geometry,
+        state: State,
         params: Params,
-        step: Array | float,
-        steps: Array | int,
-    ) -> Array:
-        """The state, (fields, *space), `steps` x `step` later.
+        step: Scalar,
+        steps: Whole,
+    ) -> State:
+        """The state `steps` x `step` later, for parameters that the geometry has `resolved`.
 
-        `steps` may be traced, and so differ between members, except under `jax.grad`.
+        It has first derivatives, forward and reverse, in the state, the parameters and the step.
+        `steps` may be traced, and so differ between members.
         """
 
 
-def reaction_diffusion(
-    model: Model, tissue: Tissue, fields: Sequence[Array], params: Params
-) -> tuple[Array, ...]:
-    dv, *others = model.rates(fields, params)
-    if COUPLING in params:
-        return (dv + tissue.diffusion(fields[0], params), *others)
-    return (dv + params["D"] * _laplacian(tissue, fields[0]), *others)
-
-
-@jax.custom_vjp
-def _laplacian(tissue: Tissue, v: Array) -> Array:
-    return tissue.laplacian(v)
-
-
-def _forward(tissue: Tissue, v: Array) -> tuple[Array, Tissue]:
-    return tissue.laplacian(v), tissue
-
-
-def _backward(tissue: Tissue, cotangent: Array) -> tuple[Any, Array]:
-    # The operator is its own transpose; a derived transpose would pad and add once a neighbour.
-    return None, tissue.laplacian(cotangent)
-
-
-_laplacian.defvjp(_forward, _backward)
+def grid_inputs(
+    model: Model, state: Array, params: Params, step: Any
+) -> tuple[Array, dict[str, Array], Array]:
+    """All that a flow on a grid depends on, as arrays of the state's type."""
+    names = [*model.parameter_names, *[COUPLING] * (COUPLING in params)]
+    values = {name: jnp.asarray(params[name], state.dtype) for name in names}
+    return state, values, jnp.asarray(step, state.dtype)

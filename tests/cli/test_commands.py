@@ -13,10 +13,8 @@ from support.commands import HPCFIT, hpcfit, newest_checkpoint, started, summary
 
 @pytest.mark.long
 def test_kills_and_signals_at_any_moment_change_no_bit(tmp_path, cable):
-    job, run = (
-        cable.job_file(tmp_path / "job.toml", adam(epochs=200, count=41, last=40)),
-        tmp_path / "run",
-    )
+    job = cable.job_file(tmp_path / "job.toml", adam(epochs=200, count=41, last=40))
+    run = tmp_path / "run"
     assert "adam: loss" in hpcfit("fit", job, "--out", tmp_path / "whole").stderr
 
     def advanced():
@@ -127,10 +125,8 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, route):
             command, cwd=cwd, env=environment, check=True, capture_output=True, text=True
         ).stdout
 
-    pip, offline = (
-        (sys.executable, "-m", "pip"),
-        ("--no-deps", "--no-build-isolation", "--no-index"),
-    )
+    pip = (sys.executable, "-m", "pip")
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
     if route == "wheel":
         run(*pip, "wheel", *offline, source)
         (target,) = tmp_path.glob("*.whl")

@@ -1,4 +1,5 @@
-import jax
+import dataclasses
+
 import numpy as np
 import pytest
 from support import reference
@@ -6,10 +7,9 @@ from support.cases import ROOT
 
 from hpcfit import InputError
 from hpcfit.analysis.activation import beat_maps
+from hpcfit.geometry.grid import Grid
 from hpcfit.models import all_models, get_model
-from hpcfit.solvers.fused.solver import Fused
 from hpcfit.solvers.simulation import Simulation
-from hpcfit.tissue.grid import Grid
 
 
 @pytest.mark.parametrize("name", reference.KINETICS)
@@ -43,14 +43,16 @@ def test_unknown_names_get_a_suggestion():
 def test_a_plane_wave_matches_finitewaves(name, peak):
     """benchmarks/finitewave_cables.py made the traces, with the original hard switches."""
     expected = np.load(ROOT / "tests" / "data" / "finitewave-cables.npz")[name]
-    model, cable = get_model(name), Grid((80,), (0.25,))
-    params, simulation = model.complete({"D": 0.1}), Simulation(model, cable, Fused(), 1.0)
-
-    def next_frame(state, _):
-        return simulation.advance(state, params, 0, 40), state[0, 40]
-
-    start = simulation.state_from(np.float32(np.arange(80) < 8) / peak, 0.0, params)
-    found = peak * np.asarray(jax.lax.scan(next_frame, start, length=451)[1])[1:]
+    simulation, params = Simulation(name, Grid((80,), 0.25), "fused"), {"D": 0.1}
+    start = simulation.state_from((np.arange(80) < 8) / peak)
+    found = peak * np.asarray(simulation.run(start, params, dt=1, frames=450, steps=40)[:, 0, 40])
     times = [beat_maps(trace[:, None]) for trace in (found, expected)]
     np.testing.assert_allclose(*times, rtol=0.015)
     assert np.sqrt(np.mean((found - expected) ** 2)) < 0.015
+
+
+@pytest.mark.parametrize("name", reference.KINETICS)
+def test_an_estimated_stiffness_is_near_the_declared_one(name):
+    model = get_model(name)
+    params, undeclared = model.complete({}), dataclasses.replace(model, stiffness=None)
+    assert 0.7 < undeclared.fastest_rate(params) / model.fastest_rate(params) < 2

@@ -6,15 +6,16 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 from support.cases import ROOT, after
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.io.weight_files import SHIPPED, load_network
 from hpcfit.priors.scores import encoder_scores, prior_scores
 from hpcfit.priors.training import untrained
-from hpcfit.priors.weight_files import SHIPPED, load_network
-from hpcfit.runs.job_files import load_job
-from hpcfit.runs.starting import prepare
+from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.starting import prepare
 
 
 def recipe(kind, **changes):
@@ -34,12 +35,18 @@ def test_the_prior_supplies_a_recovery_field_that_sends_waves_the_right_way():
     assert scores["travels_the_right_way"] == 1
 
 
-def test_the_encoder_is_alive_and_ranks_better_than_an_untrained_one():
+def test_the_encoder_is_alive_and_ranks_the_true_clip_first():
+    """Its lead over an untrained encoder is within chance, and is not claimed."""
     scores = encoder_scores(load_network("encoder"), untrained(recipe("encoder").train, 0), 12)
     assert scores["effective_rank"] > 10
     assert scores["variance_from_input"] > 0.3
     for rival in ("shifted", "wrong_parameter"):
-        assert scores[f"trained_beats_{rival}"] > scores[f"untrained_beats_{rival}"]
+        assert (
+            binomtest(
+                round(96 * scores[f"trained_beats_{rival}"]), 96, alternative="greater"
+            ).pvalue
+            < 1e-3
+        )
 
 
 def test_training_resumes_on_other_devices(tmp_path):

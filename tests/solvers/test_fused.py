@@ -8,12 +8,12 @@ import pytest
 
 from hpcfit import InputError
 from hpcfit.cache import cache_directory
+from hpcfit.geometry.grid import Grid
 from hpcfit.models import get_model
 from hpcfit.solvers.choice import choose_solver
-from hpcfit.solvers.fused import build
-from hpcfit.solvers.fused.solver import Fused
+from hpcfit.solvers.kernels.cpu import build
+from hpcfit.solvers.kernels.cpu.solver import Fused
 from hpcfit.solvers.runge_kutta import RungeKutta
-from hpcfit.tissue.grid import Grid
 
 AP = get_model("aliev-panfilov")
 PARAMS = {name: np.float32(value) for name, value in AP.complete({}).items()}
@@ -47,7 +47,7 @@ def test_masks_match_jax(shape):
 
 def test_rows_of_every_width_match_jax():
     for width in (2, 7, 8, 16, 17, 32):
-        state = np.random.default_rng(width).random((2, width), np.float32)
+        state = jnp.array(np.random.default_rng(width).random((2, width), np.float32))
         grid = Grid((width,), (0.05,), ring=width % 4 != 2)
         fused, plain = (s.flow(AP, grid, state, PARAMS, 0.05, 3) for s in (Fused(), RungeKutta()))
         np.testing.assert_allclose(fused, plain, atol=1e-6)
@@ -68,10 +68,8 @@ def test_a_new_model_needs_only_its_rates():
 
 
 def test_members_keep_their_own_steps_and_a_diverged_one_disturbs_none():
-    grid, states = (
-        Grid((20, 24), (0.05, 0.05)),
-        np.random.default_rng(2).random((3, 2, 20, 24), np.float32),
-    )
+    grid = Grid((20, 24), (0.05, 0.05))
+    states = np.random.default_rng(2).random((3, 2, 20, 24), np.float32)
     states[1], steps = np.nan, np.array([3, 4, 5])
 
     def gradient(state, steps):
@@ -80,18 +78,18 @@ def test_members_keep_their_own_steps_and_a_diverged_one_disturbs_none():
     together = jax.jit(jax.vmap(gradient))(states, steps)
     assert np.isnan(together[1]).all()
     for member in (0, 2):
-        np.testing.assert_array_equal(together[member], gradient(states[member], steps[member]))
+        np.testing.assert_array_equal(
+            together[member], gradient(jnp.array(states[member]), steps[member])
+        )
 
 
 def test_the_bits_do_not_depend_on_the_number_of_threads():
-    grid, state = (
-        Grid((100, 100), (0.05, 0.05)),
-        np.random.default_rng(3).random((2, 100, 100), np.float32),
+    grid = Grid((100, 100), (0.05, 0.05))
+    state = np.random.default_rng(3).random((2, 100, 100), np.float32)
+    library = ctypes.CDLL(
+        cache_directory() / f"{build.load_kernel(AP, False, False, False, False)}.so"
     )
-    library, results = (
-        ctypes.CDLL(cache_directory() / f"{build.load_kernel(AP, False, False)}.so"),
-        [],
-    )
+    results = []
     for threads in (4, 3, 1):
         library.hpcfit_set_threads(threads)
         results.append(run_with_gradient(Fused(), AP, grid, state))
@@ -102,20 +100,22 @@ def test_the_bits_do_not_depend_on_the_number_of_threads():
 
 def test_a_fallback_says_why(monkeypatch, caplog):
     grid = Grid((8,), (1.0,))
-    assert choose_solver("auto", AP, grid).name == "fused"
+    assert choose_solver("auto", AP, grid)[0].name == "fused"
     odd = dataclasses.replace(AP, rates=lambda y, p: (jnp.sin(y[0]), y[1]))
-    assert choose_solver("auto", odd, grid).name == "rk4"
+    assert choose_solver("auto", odd, grid)[0].name == "rk4"
     assert "'sin'" in caplog.text
 
     monkeypatch.setenv("CXX", "no-such-compiler")
     uncached = dataclasses.replace(AP, rates=lambda y, p: (0.123 * y[0], y[1]))
-    assert choose_solver("auto", uncached, grid).name == "rk4"
+    assert choose_solver("auto", uncached, grid)[0].name == "rk4"
     with pytest.raises(InputError, match="no-such-compiler"):
         choose_solver("fused", uncached, grid)
 
 
 def test_a_truncated_kernel_in_the_cache_is_not_loaded(tmp_path):
-    whole = (cache_directory() / f"{build.load_kernel(AP, False, False)}.so").read_bytes()
+    whole = (
+        cache_directory() / f"{build.load_kernel(AP, False, False, False, False)}.so"
+    ).read_bytes()
     for content, intact in ((whole, True), (whole[:5000], False), (b"", False)):
         (tmp_path / "kernel.so").write_bytes(content)
         assert build._intact(tmp_path / "kernel.so") == intact

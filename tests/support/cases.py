@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tomli_w
 
-from hpcfit.runs.job_files import load_job, with_overrides
+from hpcfit.service.jobs.job_files import load_job, with_overrides
 
 ROOT = Path(__file__).parents[2]
 TRUTH = {"D": 0.0011, "k": 8.0, "a": 0.1, "eps0": 0.02, "mu1": 0.16, "mu2": 0.15}

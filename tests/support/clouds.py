@@ -3,8 +3,8 @@
 import netCDF4
 import numpy as np
 
-from hpcfit.recordings.particle_files import write_cloud
-from hpcfit.tissue.cloud import Cloud
+from hpcfit.geometry.cloud import Cloud
+from hpcfit.io.particle_files import write_cloud
 
 
 def block(counts, spacing, fibre=(1, 0, 0), jitter=0.0):

@@ -1,40 +1,42 @@
 """A short ensemble gradient on any layout. As a script, it is one of two processes."""
 
+import dataclasses
 import sys
 
 import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from hpcfit.cluster.distributed import Processes
-from hpcfit.estimation.losses import horizon_errors
-from hpcfit.estimation.observer import Observer
-from hpcfit.models import get_model
-from hpcfit.models.fibres import with_fibres
-from hpcfit.solvers.choice import choose_neighbour_kernel, choose_solver
-from hpcfit.solvers.simulation import Simulation
-from hpcfit.solvers.strang import Strang
-from hpcfit.tissue.layout import Layout
-from hpcfit.tissue.particles import Particles
+from hpcfit import Simulation, Voltage, get_model
+from hpcfit.geometry.view import FieldOfView
+from hpcfit.inference.losses import horizon_errors
+from hpcfit.inference.observer import Observer
+from hpcfit.parallel.layout import Layout
+from hpcfit.recipes.tissue import geometry_of
+from hpcfit.service.cluster.distributed import Processes
 from support.clouds import block
 
 SHEET, BULK, RING = (21, 26), (9, 11, 13), (32,)
 
 
+def free_observer(simulation, edge_distance, dt):
+    names = (*simulation.model.parameter_names, "D_ani")
+    return Observer(simulation, Voltage(), (), None, {}, edge_distance, 0, names, dt, 0, 0.0)
+
+
 def member_gradient(shared, state, vector, steps):
     simulation, edge_distance, window = shared
-    observer = Observer(simulation, edge_distance, *jax.numpy.array([0, 1]), np.True_, 0.0, False)
-    tissue = simulation.tissue
+    observer, tissue = free_observer(simulation, edge_distance, 0.5), simulation.geometry
 
     def named(vector):
-        return dict(zip(simulation.model.parameter_names, vector, strict=True))
+        return dict(zip(observer.names, vector, strict=False))
 
     def share(state, vector):
-        return horizon_errors(observer, window, 0, state, named(vector), steps)[0]
+        return horizon_errors(observer, named(vector), state, window, 0, steps).squares.sum()
 
     loss, (by_state, by_params) = jax.value_and_grad(share, (0, 1))(state, vector)
-    fields = {"by_state": by_state, "later": simulation.advance(state, named(vector), 0, steps)}
-    fields["smooth"] = tissue.smooth(state[0], 2.5)[None]
+    later = observer.run(named(vector), state, window[:2], 0, steps, lambda _: None)[0]
+    fields = {"by_state": by_state, "later": later, "smooth": tissue.smooth(state[0], 2.5)[None]}
     return fields, tissue.across_parts({"loss": loss, "by_params": by_params})
 
 
@@ -46,7 +48,7 @@ def run_split(shape, solver, groups=1, splits=(), halo=4):
     mask = rng.random(shape) < 0.95 if shape == SHEET else None
     window = np.where(True if mask is None else mask, smooth[4:], np.nan)
     tissue = layout.grid((0.05,) * len(shape), 9, shape == RING, mask)
-    simulation = Simulation(model, tissue, choose_solver(solver, model, tissue), 0.5)
+    simulation = Simulation(model, tissue, solver)
     shared = simulation, layout.scatter(np.zeros(shape, np.int32)), layout.scatter(window, np.nan)
     params = np.outer([1, 1.2], list(model.complete({}).values())).astype(np.float32)
     states = layout.take(layout.scatter(smooth[:4].reshape(2, 2, *shape)), np.arange(2))
@@ -59,23 +61,21 @@ def gathered(layout, *arguments):
 
 
 def particle_case(solver, groups, parts, counts=(11, 7, 5)):
-    rng, model = np.random.default_rng(0), with_fibres(get_model("aliev-panfilov"), angle=False)
+    rng, model = np.random.default_rng(0), get_model("aliev-panfilov")
     cloud = block(counts, 1.0, (1, 2, 1), jitter=0.1)
-    layout, offsets = (
-        Layout.create((len(cloud),), groups, (parts,)),
-        rng.uniform(-0.4, 0.4, (3, len(cloud))),
+    layout = Layout.create((len(cloud),), groups, (parts,))
+    offsets = rng.uniform(-0.4, 0.4, (3, len(cloud)))
+    tissue = geometry_of(
+        dataclasses.replace(FieldOfView.of_cloud(cloud), offsets=offsets), layout, 9, False
     )
-    tissue = Particles.create(cloud, layout, choose_neighbour_kernel(solver, model), offsets)
     smooth = (0.5 + 0.45 * np.sin(rng.uniform(-0.7, 0.7, (7, 3)) @ cloud.position.T)).astype(
         np.float32
     )
-    edge, window = (
-        layout.scatter(np.zeros(len(cloud), np.int32)),
-        layout.scatter(smooth[4:], np.nan),
-    )
-    values = list(model.complete({"D": 0.3, "D_ani": 0.5}).values())
+    edge = layout.scatter(np.zeros(len(cloud), np.int32))
+    window = layout.scatter(smooth[4:], np.nan)
+    values = [*model.complete({"D": 0.3}).values(), 0.5]
     states = layout.take(layout.scatter(smooth[:4].reshape(2, 2, -1)), np.arange(2))
-    shared = Simulation(model, tissue, Strang(), 0.5), edge, window
+    shared = Simulation(model, tissue, solver), edge, window
     return layout, shared, states, np.outer([1, 1.2], values).astype(np.float32)
 
 

@@ -1,1 +1,0 @@
-"""From a recording to parameters and a hidden state. No file is touched here."""

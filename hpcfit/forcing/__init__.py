@@ -1,0 +1,1 @@
+"""What acts on a tissue from outside: stimuli, pacing and foci."""

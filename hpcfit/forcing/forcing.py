@@ -1,0 +1,62 @@
+"""What every forcing offers."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from hpcfit.models.parameters import Parameter, Params
+from hpcfit.numerics.shapes import Cells, Scalar, State
+
+STRENGTH = 4.0  # a source's whole pulse leaves exp(-STRENGTH) of the way to 1 untravelled
+SLOW_PULSE = 2.5  # frames
+
+
+class Forcing(eqx.Module):
+    """Something done to the tissue. It is applied for half a time step on either side of each.
+
+    A subclass defines `apply`, and may list `parameters` of its own.
+    """
+
+    parameters: ClassVar[Sequence[Parameter]] = ()
+
+    @abstractmethod
+    def apply(self, state: State, parameters: Params, begin: Scalar, end: Scalar) -> State:
+        """The state once the forcing alone has acted on it from the time `begin` to `end`."""
+
+    def may_act(self, begin: Scalar, end: Scalar) -> Array:
+        """False lets a frame skip it. It reads no parameters, so that all members skip alike."""
+        return jnp.array(True)
+
+    def is_slow(self, dt: Any) -> bool:
+        """Whether applying it around a whole frame of this length is enough."""
+        return False
+
+
+class Source(Forcing):
+    """A source of waves that a fit finds for itself: v <- 1 - (1 - v) exp(-STRENGTH x exposure).
+
+    A run under it starts from rest, `lead_in` frames before the first. Pulses last for `duration`.
+    """
+
+    lead_in: int = eqx.field(static=True, kw_only=True)
+    duration: float = eqx.field(static=True, kw_only=True)
+
+    @abstractmethod
+    def exposure(self, parameters: Params, begin: Scalar, end: Scalar) -> Cells:
+        """The share of a whole pulse that each cell gets between two times."""
+
+    def apply(self, state: State, parameters: Params, begin: Scalar, end: Scalar) -> State:
+        v, exposure = state[0], self.exposure(parameters, begin, end)
+        return state.at[0].set(v - (1 - v) * jnp.expm1(-STRENGTH * exposure))
+
+    def is_slow(self, dt: Any) -> bool:
+        return self.duration >= SLOW_PULSE * dt
+
+    def share(self, elapsed: Any) -> Array:
+        """How much of a pulse is over. It is smooth, so that its timing has a gradient."""
+        x = jnp.clip(elapsed / self.duration, 0, 1)
+        return x * x * (3 - 2 * x)

@@ -1,0 +1,1 @@
+"""Where the waves travel: grids and particles, as diffusion operators."""

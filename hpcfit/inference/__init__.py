@@ -1,0 +1,1 @@
+"""Finds parameters and states. It reads no files, and takes its tuned numbers from the recipes."""

@@ -1,0 +1,51 @@
+"""Standard errors and correlations, in the parameters' own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.inference.space import ParameterSpace
+
+VAGUEST = 10.0  # the standard error of a logarithm that the data say nothing of
+
+
+def principal_differences(curvature: np.ndarray, response: float, largest: float) -> np.ndarray:
+    """Finite differences, one a row, along the axes of the mean squared error's curvature.
+
+    Each changes the data by the RMS `response`, as rounding would drown the flat ones otherwise.
+    """
+    curvatures, axes = np.linalg.eigh(curvature)
+    return (axes * np.minimum(response / np.sqrt(np.maximum(curvatures, 1e-30)), largest)).T
+
+
+def covariance_of(gram: np.ndarray, count: float, prior: np.ndarray) -> tuple[np.ndarray, float]:
+    """From each block's products of `count` errors and their derivatives, and a prior precision.
+
+    Also how far the blocks disagree, relative to independent errors. Above 1, that widens it.
+    """
+    total = gram.sum(0)
+    variance = max(total[0, 0] / max(count, 1), 1e-14)
+    inverse = np.linalg.inv(total[1:, 1:] / variance + prior)
+    pulls = (gram[:, 0, 1:] - gram[:, 1:, 1:] @ inverse @ total[0, 1:] / variance) / variance
+    scatter = np.trace(pulls @ inverse @ pulls.T) / len(prior) * len(gram) / max(1, len(gram) - 1)
+    return max(1.0, scatter) * inverse, float(scatter)
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    """Of the reported parameters that were free. `relative` are the errors of their logarithms."""
+
+    names: list[str]
+    relative: np.ndarray
+    standard: dict[str, float]
+    correlations: np.ndarray
+
+    @classmethod
+    def of(cls, space: ParameterSpace, logs: np.ndarray, covariance: np.ndarray) -> "ErrorBars":
+        values = space.reported(logs)
+        kept = [index for index, name in enumerate(space.free) if name in values]
+        names, own = [space.free[i] for i in kept], covariance[np.ix_(kept, kept)]
+        relative = np.sqrt(np.maximum(np.diag(own), 1e-30))
+        scales = [space.units[i] or values[space.free[i]] for i in kept]
+        standard = dict(zip(names, (relative * scales).tolist(), strict=True))
+        return cls(names, relative, standard, np.clip(own / np.outer(relative, relative), -1, 1))

@@ -1,0 +1,104 @@
+"""What a pass of the filter has shown of the parameters and of the pixels' calibration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.inference.kalman import Innovations
+from hpcfit.measurements.calibration import OWN, Calibration, own_inverse, regression
+from hpcfit.numerics.filters import smoothed
+
+BLOCKS = 8  # of frames, whose disagreement widens the standard errors
+SHARED = 2  # of the calibration's terms: all pixels' offset and gain have probes of their own
+
+
+@dataclass
+class Evidence:
+    """Sums over the frames, of the errors e and the predictions' derivatives J.
+
+    Args:
+        gram: The products of (e, J) with itself over the noise's variance, in each block.
+        products: At each pixel, those of the calibration's terms with each other.
+        moments: Those of the terms with e in each block, and then with J.
+        squares: Those of e with itself, and with the error that is left after the update.
+    """
+
+    gram: np.ndarray
+    products: np.ndarray
+    moments: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def none(cls, calibration: Calibration, probes: int) -> "Evidence":
+        *shape, terms = calibration.weights.shape
+        by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,)
+        sums = (np.zeros((*x, *shape)) for x in by_pixel)
+        return cls(np.zeros((BLOCKS, 1 + probes, 1 + probes)), *sums)
+
+    def add(
+        self,
+        frame: Innovations,
+        difference: float,
+        weight: np.ndarray,
+        precision: np.ndarray,
+        time: float,
+        block: int,
+    ) -> None:
+        """`difference` is a probe's move, and `weight` is 0 where nothing was observed."""
+        error = frame.errors[0].astype(float)
+        columns = np.concatenate([error[None], (error - frame.errors[1:]) / difference])
+        scaled = (columns * np.sqrt(weight * precision)).reshape(len(columns), -1)
+        self.gram[block] += np.einsum("ap,bp->ab", scaled, scaled)
+        terms = np.moveaxis(Calibration.terms(frame.predicted, time), -1, 0).copy()
+        for index, weighted in enumerate(terms * weight):
+            self.products[index] += weighted * terms
+            self.moments[index, block] += weighted * error
+            self.moments[index, BLOCKS:] += weighted * columns[1:]
+        self.squares += weight * error * np.stack([error, frame.left])
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.products[0, 0]
+
+    def normal_equations(
+        self, precision: np.ndarray, calibrates: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """J^T J and each block's J^T e, over the errors' own variance.
+
+        If it `calibrates`, all that the pixels' own baselines and gains could explain is taken out.
+        """
+        both = np.concatenate([self.gram[:, 0, 1:], self.gram[:, 1:, 1:].sum(0)])
+        if calibrates:
+            products, own = _by_pixel(self.products), _by_pixel(self.moments[:OWN])
+            answers = precision[..., None, None] * own_inverse(products) @ own[..., BLOCKS:]
+            shared, together = (
+                np.einsum("yx,yxta->ta", precision, x[..., :SHARED, :]) for x in (own, products)
+            )
+            both -= np.einsum("yxta,yxtb->ab", own, answers)
+            both += shared.T @ np.linalg.solve(together[:, :SHARED], shared[:, BLOCKS:])
+        both *= self.counts[precision > 0].sum() / self.gram[:, 0, 0].sum()
+        return both[BLOCKS:], both[:BLOCKS]
+
+    def recalibrated(self, calibration: Calibration, step: np.ndarray) -> np.ndarray:
+        """The weights that suit the parameters after this step."""
+        left = _by_pixel(self.moments) @ np.append(np.ones(BLOCKS), -step)
+        change = regression(_by_pixel(self.products), left, np.ones(left.shape[:2]))
+        shares = self.counts / calibration.variance
+        change[..., :SHARED] -= np.average(change[..., :SHARED], (0, 1), shares)
+        return calibration.weights + np.nan_to_num(calibration.gain())[..., None] * change
+
+    def variance(self, width: float) -> np.ndarray:
+        """Of the noise near each pixel: the mean of e times the error after the update."""
+        means = self.squares[1] / np.where(self.counts > 0, self.counts, np.nan)
+        near = smoothed(means[None], width, fill=True)[0]
+        return np.where(np.isnan(near), np.nanmedian(means), near)
+
+    def mean_square(self, gain: np.ndarray) -> float:
+        """The pixels' geometric mean, in counts, which compares two fits as a likelihood does."""
+        is_seen = (self.counts > 0) & np.isfinite(gain)
+        means = self.squares[0, is_seen] / self.counts[is_seen] * gain[is_seen] ** 2
+        return float(np.exp(np.mean(np.log(means + 1e-14))))
+
+
+def _by_pixel(sums: np.ndarray) -> np.ndarray:
+    return np.moveaxis(sums, (0, 1), (2, 3))

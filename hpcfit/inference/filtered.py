@@ -1,0 +1,77 @@
+"""All that the filter has found on one grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.inference.ensemble import Members
+from hpcfit.measurements.calibration import Calibration
+
+
+@dataclass
+class Moment:
+    """The state that begins a frame's exposure."""
+
+    frame: int
+    state: np.ndarray
+
+
+@dataclass
+class Filtered:
+    """`point` joins the first three, and the errors are those of its entries.
+
+    Args:
+        logs: Of the free parameters.
+        optics: The camera's, as `image` takes them.
+        fibres: As `with_fibre_map` takes them; none in isotropic tissue.
+        cells: Along a pixel's side.
+        first: The state on those cells from which a pass starts.
+        calibration: Of the pixels.
+        spread: The size of the model's error in a frame, which the members are given as noise.
+        nudged: The members as nudging left them.
+        anchor: Where the result's free run starts.
+        last_cycle: Where the free run that judges the filter starts.
+        last: The latest pass's last frame, where forecasts start.
+        loss: The mean squared error of the one-frame predictions, in counts.
+        covariance: From the noise and the prior.
+        scatter: How far blocks of frames disagree, relative to independent errors.
+        grid_error: How far the point lies from that of an infinitely fine grid, if that is known.
+        is_on_own_grid: Whether the data are a simulation's own cells, seen through no optics.
+        is_final: Whether a finer grid was tried, and fitted worse.
+    """
+
+    logs: np.ndarray
+    optics: np.ndarray
+    fibres: np.ndarray
+    cells: int
+    first: np.ndarray
+    calibration: Calibration
+    spread: float
+    nudged: Members
+    anchor: Moment | None = None
+    last_cycle: Moment | None = None
+    last: Moment | None = None
+    loss: float = np.inf
+    covariance: np.ndarray | None = None
+    scatter: float = 0.0
+    grid_error: np.ndarray | None = None
+    is_on_own_grid: bool = False
+    is_final: bool = False
+
+    @property
+    def point(self) -> np.ndarray:
+        return np.concatenate([self.logs, self.optics, self.fibres])
+
+    @property
+    def total_covariance(self) -> np.ndarray:
+        """With the grid's error as one more standard error of each entry."""
+        assert self.covariance is not None
+        grid = 0 * self.point if self.grid_error is None else self.grid_error
+        return self.covariance + np.diag(grid**2)
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """Into the logarithms, the optics and the fibres, along the last axis."""
+        return np.split(points, np.cumsum([len(self.logs), len(self.optics)]), -1)
+
+    def move(self, point: np.ndarray) -> None:
+        self.logs, self.optics, self.fibres = self.split(point)

@@ -1,0 +1,1 @@
+"""The steps of a fit, each with a typed state."""

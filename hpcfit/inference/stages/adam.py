@@ -1,0 +1,200 @@
+"""The paper's method: Adam on the first state and the parameters, horizon by horizon."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hpcfit.inference.descent import MAX_STEPS
+from hpcfit.inference.ensemble import Selection, Status
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.problem import Problem, ProblemOf
+from hpcfit.inference.stage import Stage, StageState
+from hpcfit.inference.stages import adam_starts
+from hpcfit.inference.stages.adam_epochs import AdamLoss, Moments, train
+from hpcfit.inference.stages.adam_schedule import Horizon
+from hpcfit.parallel.budget import gradient_arrays
+from hpcfit.solvers.simulation import COARSE, common_steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Supervision:
+    retime_every: int  # epochs between choices of the time step
+    headroom: float  # more steps, for a member whose parameters outran its time step
+    retries: int
+    hopeless: float  # times the best loss, at which a member is dropped
+    opening: float  # the share of the schedule before that is judged
+
+
+@dataclass(kw_only=True)
+class AdamState(StageState):
+    """One row a member."""
+
+    states: Moments  # at the horizon's start
+    unbounded: Moments  # the parameters, as in `ParameterSpace.bounded`
+    units: np.ndarray  # of the fields
+    epoch: np.ndarray
+    retries: np.ndarray
+    horizon: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adam(Stage[AdamState]):
+    """Members that need the same number of time steps share a batch, so none slows another.
+
+    `project` may replace the states at which a horizon starts: (estimate, states, its number).
+    """
+
+    problem_of: ProblemOf
+    loss: AdamLoss
+    supervision: Supervision
+    selection: Selection
+    seed: int
+    rim: int
+    project: Callable[[Estimate, Array, int], Array] | None = None
+    state_type: ClassVar = AdamState
+
+    @functools.cached_property
+    def schedule(self) -> list[Horizon]:
+        return self.loss.settings.schedule()
+
+    def start(self, estimate: Estimate) -> AdamState:
+        space, count = self.problem_of(estimate).parameters, len(estimate.members)
+        estimate.rim, (states, units) = self.rim, self._first_states(estimate)
+        return AdamState(
+            estimate=estimate,
+            states=Moments.of(states),
+            unbounded=Moments.of(space.unbounded(estimate.members.logs).astype(np.float32)),
+            units=units,
+            epoch=np.zeros(count, np.int32),
+            retries=np.zeros(count, np.int32),
+        )
+
+    def step(self, state: AdamState) -> AdamState:
+        members, horizon = state.estimate.members, self.schedule[state.horizon]
+        self._train_one_batch(self.problem_of(state.estimate), state, horizon)
+        if not members.active.size:
+            state.progress = 1.0
+            return state
+        epoch = int(state.epoch[members.active].min())
+        efforts = [h.length * h.epochs for h in self.schedule]
+        state.progress = (sum(efforts[: state.horizon]) + horizon.length * epoch) / sum(efforts)
+        state.milestone = epoch >= horizon.epochs
+        if state.milestone and state.progress > self.supervision.opening:
+            hopeless = members.loss > self.supervision.hopeless * float(members.loss[members.best])
+            members.status[hopeless & (members.status == Status.ACTIVE)] = Status.DROPPED
+        if state.milestone and state.progress < 1:
+            self._next_horizon(self.problem_of(state.estimate), state)
+        return state
+
+    def finish(self, state: AdamState) -> Estimate:
+        estimate, members = state.estimate, state.estimate.members
+        self.selection.apply(members)
+        estimate.state = self.problem_of(estimate).layout.select(state.states.value, members.best)
+        estimate.anchor, estimate.free_run_fitted = self.schedule[state.horizon].start, True
+        return estimate
+
+    def _batches(self, problem: Problem, count: int, chosen: np.ndarray) -> np.ndarray:
+        """One a row, padded with the number past the last member."""
+        longest, fields = max(h.length for h in self.schedule), len(problem.simulation.model.fields)
+        size = problem.budget.batch_size(count, gradient_arrays(longest, fields))
+        return np.pad(chosen, (0, -len(chosen) % size), constant_values=count).reshape(-1, size)
+
+    def _first_states(self, estimate: Estimate) -> tuple[Array, np.ndarray]:
+        problem = self.problem_of(estimate)
+        count = len(estimate.members)
+        settings = self.loss.settings
+        model, layout, space = problem.simulation.model, problem.layout, problem.parameters
+        units = np.array(
+            [adam_starts.field_units(model, space.params(x)) for x in estimate.members.logs]
+        )
+        shared = adam_starts.ingredients(problem, settings)
+        states = layout.zeros(count, len(model.fields))
+        for batch in self._batches(problem, count, np.arange(count)):
+            values = batch.astype(np.int32), units[batch % count]
+            options = {"model": model, "settings": settings, "seed": self.seed}
+            drawn, _ = layout.run(adam_starts.draw, shared, None, values, **options)
+            states = layout.put(states, batch, drawn)
+        return self.project(estimate, states, 0) if self.project else states, units
+
+    def _train_one_batch(self, problem: Problem, state: AdamState, horizon: Horizon) -> None:
+        members, layout, rule = state.estimate.members, problem.layout, self.supervision
+        epoch = int(state.epoch[members.active].min())
+        lagging = members.active[state.epoch[members.active] == epoch]
+        for member in lagging if epoch % rule.retime_every == 0 else ():
+            needed = problem.steps_for(members.logs[member], COARSE)
+            members.steps[member] = problem.steps or common_steps(
+                needed * rule.headroom ** state.retries[member]
+            )
+        steps = int(members.steps[lagging[0]])
+        batch = self._batches(problem, len(members), lagging[members.steps[lagging] == steps])[0]
+        real, rows = batch[batch < len(members)], np.where(batch < len(members), batch, batch[0])
+        if steps > MAX_STEPS and not problem.steps:
+            members.diverge(real)
+            return
+
+        cost = horizon.length * steps * problem.simulation.solver.relative_cost
+        affordable = problem.budget.gradients_a_chunk(len(batch), cost)
+        epochs = min(
+            affordable, horizon.epochs - epoch, rule.retime_every - epoch % rule.retime_every
+        )
+        decay = (0, horizon.epochs)
+        if self.loss.settings.decay_over == "schedule":
+            lengths = [h.epochs for h in self.schedule]
+            decay = (sum(lengths[: state.horizon]), sum(lengths))
+        shared = (
+            problem.observer(self.rim, free=True),
+            problem.experiment.data.window(horizon.start, horizon.start + horizon.length + 1),
+            *np.array([horizon.start, epochs, *decay], np.int32),
+        )
+        values = jax.tree.map(lambda x: x[rows], (state.unbounded, state.epoch, state.units))
+        options = {"space": problem.parameters, "loss": self.loss, "steps": steps}
+        states, found = layout.run(
+            train, shared, layout.take(state.states, rows), values, **options
+        )
+        found = jax.tree.map(lambda x: x[: len(real)], layout.to_host(found))
+        sound = np.isfinite(found.loss) & np.isfinite(found.unbounded.value).all(1)
+        for member in real[~sound]:
+            state.retries[member] += 1
+            members.steps[member] = problem.steps or common_steps(rule.headroom * steps)
+            if problem.steps or state.retries[member] > rule.retries:
+                members.diverge(member)
+        stores = state.unbounded, state.epoch, members.loss, members.logs
+        for store, new in zip(jax.tree.leaves(stores), jax.tree.leaves(found), strict=True):
+            store[real[sound]] = new[sound]
+        kept = np.where(np.isin(batch, real[sound]), batch, len(members))
+        state.states = layout.put(state.states, kept, states)
+
+    def _next_horizon(self, problem: Problem, state: AdamState) -> None:
+        """Runs each member on to the next start, and sets its voltage to the recording there."""
+        members, layout, states = state.estimate.members, problem.layout, state.states.value
+        now, then = (self.schedule[state.horizon + ahead].start for ahead in (0, 1))
+        state.horizon += 1
+        if then < now:  # another pass, with the parameters found so far
+            states, state.units = self._first_states(state.estimate)
+        else:
+            shared = (
+                problem.observer(free=True),
+                problem.experiment.data.window(now, then + 1),
+                np.int32(now),
+            )
+            for batch in self._batches(problem, len(members), members.active):
+                rows = np.where(batch < len(members), batch, batch[0])
+                runs = problem.runs(members.logs[rows], 0, members.steps[rows])
+                moved, _ = layout.run(_run_on, shared, layout.take(states, rows), runs)
+                states = layout.put(states, batch, moved)
+            states = self.project(state.estimate, states, state.horizon) if self.project else states
+        state.states, state.unbounded = Moments.of(states), Moments.of(state.unbounded.value)
+        state.epoch[:] = 0
+
+
+def _run_on(shared: Any, state: Array, run: Any) -> tuple[Array, None]:
+    observer, window, first = shared
+    params = observer.named(run.params)
+    state = observer.run(params, state, window, first, run.steps, lambda _: None)[0]
+    return state.at[0].set(jnp.where(jnp.isnan(window[-1]), state[0], window[-1])), None

@@ -1,0 +1,227 @@
+"""Fits the parameters to the errors of the filter's one-frame predictions, on one grid.
+
+Each pass through the frames ends in a Gauss-Newton step of the parameters, the optics, any fibres
+and the pixels' calibration. The filter has eliminated the state, so that cannot hide their errors.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpcfit.inference.analogues import Analogues
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.evidence import BLOCKS, Evidence
+from hpcfit.inference.filter import Filter
+from hpcfit.inference.filtered import Filtered, Moment
+from hpcfit.inference.posterior import Posterior, Unknowns
+from hpcfit.inference.stage import Stage, StageState
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passes:
+    """How a stage goes through the frames, and when it ends.
+
+    Args:
+        frames: Those that it fits.
+        settling: How many of them a pass needs to forget its first state, and does not score.
+        analogues: The frames whose states, patched together, start the next pass.
+        anchor: A frame whose state is kept for a free run, as the last one's is.
+        last_cycle: Another such frame.
+        chunk: Frames from one chance of a checkpoint to the next.
+        difference: A probe's move.
+        outliers: The error beyond which the loss grows only linearly.
+        noise_width: Pixels over which the noise's variance is pooled.
+        least_noise: Keeps exact data from being weighted by its rounding.
+        radius: The length of the longest step.
+        last_radius: That of the last one, if the passes end before they converge.
+        setback: The ratio of two losses at which a step is taken back.
+        tolerance: A step that is shorter in every entry, or within half its errors, is the last.
+        scatter: The most disagreement between blocks of frames that those errors allow for.
+        least_gain: After half the usual passes, a smaller relative fall of the loss ends them.
+        usual: About how many passes that takes.
+        most: How many it may take.
+    """
+
+    frames: range
+    settling: int
+    analogues: Analogues
+    anchor: int
+    last_cycle: int
+    chunk: int
+    difference: float
+    outliers: float
+    noise_width: float
+    least_noise: float
+    radius: float
+    last_radius: float
+    setback: float
+    tolerance: float
+    scatter: float
+    least_gain: float
+    usual: float
+    most: int
+
+
+@dataclass(kw_only=True)
+class FilteringState(StageState):
+    fit: Filtered
+    before: np.ndarray  # the estimate's logarithms, which meanwhile show the fit's
+    radius: float
+    passes: int = 0
+    accepted: Filtered | None = None  # the fit as its latest sound pass had it
+    frame: int = 0  # the next one, once a pass has begun
+    states: np.ndarray | None = None  # of the lanes; between passes, without the members
+    evidence: Evidence | None = None
+    recurred: np.ndarray | None = None  # the next first states of the estimate and its probes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filtering(Stage[FilteringState]):
+    """It fits what `propose` makes of the estimate, and `conclude` judges the outcome.
+
+    That is not called if the very first pass diverges.
+    """
+
+    filter_of: Callable[[Estimate], Filter]
+    unknowns_of: Callable[[Estimate, Filtered], Unknowns]
+    passes_of: Callable[[Estimate, Filtered], Passes]
+    propose: Callable[[Estimate], Filtered]
+    conclude: Callable[[Estimate, Filtered], None]
+    state_type: ClassVar = FilteringState
+
+    def start(self, estimate: Estimate) -> FilteringState:
+        fit = self.propose(estimate)
+        radius = self.passes_of(estimate, fit).radius
+        return FilteringState(
+            estimate=estimate, fit=fit, before=estimate.logs.copy(), radius=radius
+        )
+
+    def step(self, state: FilteringState) -> FilteringState:
+        passes, filter_ = self.passes_of(state.estimate, state.fit), self.filter_of(state.estimate)
+        unknowns = self.unknowns_of(state.estimate, state.fit)
+        is_sound = _go_on(state, filter_, passes, unknowns.is_free)
+        done = state.passes + (state.frame - passes.frames.start) / len(passes.frames)
+        state.progress = min(0.99, done / (done**4 + passes.usual**4) ** 0.25)
+        state.milestone = state.frame == passes.frames.stop or not is_sound
+        if not state.milestone:
+            return state
+
+        assert state.evidence
+        fit, state.passes = state.fit, state.passes + 1
+        fit.loss = state.evidence.mean_square(fit.calibration.gain()) if is_sound else math.inf
+        if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
+            is_over = _step_forward(state, filter_, passes, unknowns)
+        else:
+            is_over = _step_back(state, passes)
+        state.evidence = state.recurred = None
+        state.estimate.move(state.fit.logs)
+        if state.accepted:
+            state.estimate.loss = float(np.median(state.fit.calibration.variance))
+        state.progress = 1.0 if is_over else state.progress
+        return state
+
+    def finish(self, state: FilteringState) -> Estimate:
+        state.estimate.move(state.before)
+        if state.accepted:
+            self.conclude(state.estimate, state.fit)
+        return state.estimate
+
+
+def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.ndarray) -> bool:
+    """Through one chunk of frames. False if the estimate or a probe has diverged."""
+    fit, frames = state.fit, passes.frames
+    states: Any = state.states
+    probes = passes.difference * np.eye(len(is_free))[is_free]
+    layout, runs = filter_.place(fit).layout, 1 + len(probes)
+    if state.evidence is None:
+        state.frame, state.evidence = frames.start, Evidence.none(fit.calibration, len(probes))
+        first = np.tile(fit.first, (runs, 1, 1, 1)) if states is None else states
+        states, state.recurred = filter_.first_states(fit, first), np.zeros_like(first)
+    chunk = range(state.frame, min(state.frame + passes.chunk, frames.stop))
+    scored, precision = frames[passes.settling :], filter_.precision(fit)
+    for frame in filter_.run(fit, probes, states, chunk, fit.spread):
+        errors = frame.innovations.errors
+        if not np.abs(errors).max() < 1e3:
+            return False
+        if frame.number + 1 in passes.analogues:
+            share = passes.analogues.share(frame.number + 1, fit.cells)
+            state.recurred += share * layout.to_host(frame.states)[:runs]
+        if frame.number + 1 == passes.anchor:
+            fit.anchor = Moment(frame.number + 1, layout.to_host(frame.states[0]))
+        if frame.number + 1 == passes.last_cycle:
+            fit.last_cycle = Moment(frame.number + 1, layout.to_host(frame.states[0]))
+        if frame.number + 1 == frames[-1]:
+            fit.last = Moment(frame.number + 1, layout.to_host(frame.states[0]))
+        if frame.number in scored:
+            # A probe far from the estimate has lost a wave there, and shows no derivative.
+            is_linear = np.abs(errors - errors[0]).max(0) < passes.outliers / 3
+            weight = (np.isfinite(frame.data) & is_linear) / np.hypot(
+                1, errors[0] / passes.outliers
+            )
+            time, block = (
+                filter_.time(frame.number),
+                BLOCKS * scored.index(frame.number) // len(scored),
+            )
+            state.evidence.add(frame.innovations, passes.difference, weight, precision, time, block)
+    fit.spread, state.frame, state.states = frame.spread, chunk.stop, layout.to_host(frame.states)
+    return True
+
+
+def _step_forward(
+    state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns
+) -> bool:
+    """Whether the stage is over."""
+    fit, evidence, free = state.fit, state.evidence, unknowns.is_free
+    assert evidence and state.recurred is not None
+    equations = evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
+    posterior = Posterior.of(unknowns, fit.point, *equations)
+    step = posterior.step(state.radius)
+    if state.accepted:  # the gain changes with the point too, which can make the steps swing
+        previous = (fit.point - state.accepted.point)[free]
+        back, forth = (x @ posterior.curvature @ previous for x in (-step, previous))
+        step /= 1 + np.clip(back / max(forth, 1e-30), 0, 1)
+    # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
+    errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
+    has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors / 2)).all())
+    gain = 1 - fit.loss / state.accepted.loss if state.accepted else 1.0
+    has_stalled = gain < passes.least_gain and state.passes > passes.usual / 2
+    is_cut_short = not has_converged and (has_stalled or state.passes >= passes.most)
+
+    left = 0 * step
+    if is_cut_short:  # no pass will try this step, so it only mends what sets the waves' timing
+        short = posterior.step(min(state.radius, passes.last_radius))
+        step, left = short, step - short
+
+    fit.scatter, fit.covariance = posterior.scatter, np.zeros((len(free), len(free)))
+    fit.covariance[np.ix_(free, free)] = posterior.covariance + np.diag(left**2)
+    state.accepted, state.radius = copy.deepcopy(fit), min(2 * state.radius, passes.radius)
+
+    calibration, moves = fit.calibration, (step / passes.difference).astype(np.float32)
+    if filter_.calibrates:
+        calibration.weights = evidence.recalibrated(calibration, step)
+    calibration.variance = np.maximum(evidence.variance(passes.noise_width), passes.least_noise**2)
+    point = fit.point
+    point[free] += step
+    fit.move(point)
+    # The probes show how the states move with the point. They go on into the next pass, whose
+    # first state would otherwise hold the point back.
+    runs = state.recurred
+    state.states = runs + np.einsum("p,p...", moves, runs[1:] - runs[0])
+    fit.first = state.states[0]
+    return has_converged or is_cut_short
+
+
+def _step_back(state: FilteringState, passes: Passes) -> bool:
+    """To a third of the step that did harm. Whether the stage is over."""
+    if state.accepted is None:
+        return True
+    step, state.fit = state.fit.point - state.accepted.point, copy.deepcopy(state.accepted)
+    state.states, state.radius = None, float(np.linalg.norm(step)) / 3
+    if state.passes >= passes.most or np.abs(step).max() < passes.tolerance:
+        return True
+    state.fit.move(state.fit.point + step / 3)
+    return False

@@ -1,0 +1,1 @@
+"""What an instrument records of a tissue, and the recordings themselves."""

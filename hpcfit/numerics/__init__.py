@@ -1,0 +1,1 @@
+"""Array shapes, loops and adjoints that every layer builds on."""

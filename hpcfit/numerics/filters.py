@@ -1,0 +1,26 @@
+"""Smoothing of movies that have gaps, and separable filters."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import ndimage
+
+
+def smoothed(v: np.ndarray, space: float, time: float = 0.0, fill: bool = False) -> np.ndarray:
+    """Of (time, *space). NaN has no weight, and stays unless it is to be filled."""
+    known, widths = np.isfinite(v), (time, *[space] * (v.ndim - 1))
+    if known.all():
+        return ndimage.gaussian_filter(v, widths, mode="nearest")
+    sums = ndimage.gaussian_filter(np.where(known, v, 0), widths, mode="nearest")
+    weights = ndimage.gaussian_filter(known.astype(np.float32), widths, mode="nearest")
+    return sums / np.where((weights > 0.05) & (known | fill), weights, np.nan)
+
+
+def along_both(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    """rows @ values @ columns^T, over the last two axes."""
+    left, right = (jnp.asarray(x, values.dtype) for x in (rows, columns))
+    return jnp.einsum("ay,...yx,bx->...ab", left, values, right, precision="highest")
+
+
+def filled_from_nearest(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return values[tuple(ndimage.distance_transform_edt(~known, None, False, True))]

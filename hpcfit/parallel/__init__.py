@@ -1,0 +1,1 @@
+"""The device layout, members x domain, and what its devices can hold."""

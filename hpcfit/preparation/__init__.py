@@ -1,0 +1,1 @@
+"""What can be told from a recording before any simulation."""

@@ -1,0 +1,293 @@
+"""The recipe: which stages solve a problem. A run stores their names, which must never change."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.losses import Perception
+from hpcfit.inference.replay import forecast_held_back
+from hpcfit.inference.stage import Once, Stage
+from hpcfit.inference.stages.adam import Adam
+from hpcfit.inference.stages.adam_epochs import AdamLoss
+from hpcfit.inference.stages.bootstrap import Bootstrap
+from hpcfit.inference.stages.polish import Polish
+from hpcfit.inference.stages.refine import Refine
+from hpcfit.inference.stages.search import Search
+from hpcfit.inference.stages.steady import SteadyWave
+from hpcfit.inference.stages.uncertainty import Uncertainty
+from hpcfit.inference.window import Window
+from hpcfit.priors.projection import EncodedDistance, Projection
+from hpcfit.priors.scaling import network_shape
+from hpcfit.recipes import choices, refinement, tuning
+from hpcfit.recipes.experiments import Problems
+from hpcfit.recipes.filtering import filter_stages, is_filtered, is_on_own_grid
+from hpcfit.recipes.filters import Filters
+from hpcfit.recipes.inputs import is_fully_guessed
+from hpcfit.recipes.ladder import lower_rungs
+from hpcfit.recipes.setup import Setup
+
+if TYPE_CHECKING:
+    from hpcfit.priors.diffusion import Prior
+    from hpcfit.priors.encoder import Encoder
+
+Stages = list[Stage[Any]]
+RECOVER, STEADY = "recover the state", "fit a steady wave"
+
+
+def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None" = None) -> Stages:
+    options, survey, experiment = setup.inputs.options, setup.inputs.survey, setup.whole.experiment
+    band = survey.scales.wavelength / min(survey.recording.spacing, default=1.0)
+    kit = _Kit(
+        setup,
+        Projection(prior, setup.whole, band, options.seed, options.learned.reproject)
+        if prior
+        else None,
+        EncodedDistance(encoder, network_shape(survey.recording.shape, band)) if encoder else None,
+    )
+    stages = _ladder(kit) if options.fit.ladder else _search(kit)
+    if options.fit.method == "adam":
+        stages.append(_adam(kit))
+    elif survey.depth and experiment.nudging:
+        stages += [kit.once("choose the rim", choices.choose_rim)] * bool(options.fit.rim)
+        stages.append(kit.once(RECOVER, choices.find_state))
+        stages.append(kit.refine("look through the wall", refinement.through_the_wall, cost=20))
+    elif setup.inputs.suits_the_filter:
+        return [*stages, *_filter_or_nudge(kit)]
+    else:
+        stages += [*_polish(kit), *_free_run(kit)]
+    return [*stages, *_assess(kit)]
+
+
+def _filter_or_nudge(kit: "_Kit") -> Stages:
+    """Nudging goes on wherever the filter does not take over. It comes first if it may be exact."""
+    setup = kit.setup
+    is_clean = not (setup.is_noisy or setup.inputs.is_filmed)
+    first, otherwise = (_polish(kit), []) if is_clean else ([], _polish(kit))
+    if setup.inputs.options.fit.rim and not is_clean:
+        first = [kit.once("set the rim", choices.choose_rim)]
+    # A wave that has settled says more than a filter can assume, where the model is exact.
+    steady = (RECOVER, STEADY) if setup.whole.is_only_noisy else ()
+
+    def is_wanted(name: str, estimate: Estimate) -> bool:
+        is_exact = is_on_own_grid(estimate) and not estimate.rim
+        return not is_filtered(estimate) or (name in steady and is_exact)
+
+    return [
+        *first,
+        *(
+            dataclasses.replace(stage, fallback=is_clean)
+            for stage in filter_stages(Filters(setup), after_polish=is_clean)
+        ),
+        *(
+            dataclasses.replace(
+                stage,
+                fallback=not (is_clean or stage.name in steady),
+                is_wanted=functools.partial(is_wanted, stage.name),
+            )
+            for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
+        ),
+    ]
+
+
+def _assess(kit: "_Kit") -> Stages:
+    """The forecast of any held-back frames, and the standard errors."""
+    setup, options, experiment = kit.setup, kit.setup.inputs.options, kit.setup.whole.experiment
+    stages: Stages = []
+    if experiment.fitted < experiment.frames:
+        stages.append(
+            kit.once(
+                "forecast the held-back frames", lambda s, e: forecast_held_back(s.whole(e), e)
+            )
+        )
+        if experiment.nudging:
+            stages.append(kit.refine("take in the held-back frames", refinement.to_the_last_frame))
+    wanted = options.fit.standard_errors
+    if wanted is True or (wanted and options.fit.method != "adam"):
+        stages.append(
+            Uncertainty(
+                name="standard errors",
+                cost=0.3,
+                problem_of=setup.whole,
+                window_of=functools.partial(refinement.for_standard_errors, setup),
+                response=tuning.RESPONSE,
+                largest=tuning.LARGEST_DIFFERENCE,
+            )
+        )
+    return stages
+
+
+@dataclass(frozen=True)
+class _Kit:
+    """Makes stages for one setup."""
+
+    setup: Setup
+    projection: Projection | None
+    perception: Perception | None
+
+    def once(self, name: str, change: Callable[[Setup, Estimate], None]) -> Once:
+        return Once(name=name, cost=0.05, change=functools.partial(change, self.setup))
+
+    def refine(
+        self, name: str, plan: Callable[[Setup, Estimate], list[Window]], cost: float = 0.5
+    ) -> Refine:
+        return Refine(
+            name=name,
+            cost=cost,
+            problem_of=self.setup.whole,
+            plan=functools.partial(plan, self.setup),
+            headroom=tuning.MAP_HEADROOM,
+            perception=self.perception,
+        )
+
+    def search(self, model: str, problems: Problems, starts_only: bool = False) -> Search:
+        setup = self.setup
+        return Search(
+            name=f"{'start' if starts_only else 'search'} {model}",
+            cost=0.001 if starts_only else 1.0,
+            model=model,
+            descent_of=tuning.coarse_descent(setup, problems, problems.safe_rim),
+            starts=tuning.starts(setup, problems),
+            dropping=tuning.dropping(setup),
+            selection=tuning.selection(setup, most=3, margins=3),  # coarse losses rank only roughly
+            convincing=tuning.CONVINCING,
+            score=functools.partial(choices.model_score, setup),
+            margin=setup.margin,
+            starts_only=starts_only,
+        )
+
+    def polish(
+        self,
+        name: str,
+        descent_of: tuning.DescentOf,
+        most: int | None = None,
+        keep_steps: bool = False,
+    ) -> Polish:
+        selection = tuning.selection(self.setup, most)
+        return Polish(
+            name=name, cost=0.5, descent_of=descent_of, selection=selection, keep_steps=keep_steps
+        )
+
+
+def _search(kit: _Kit) -> Stages:
+    inputs, patch = kit.setup.inputs, kit.setup.patch
+    # One surface of a wall is a worse guide than a fair guess.
+    is_guessed = len(inputs.guesses) == 1 and is_fully_guessed(
+        inputs.space.declared, inputs.guesses[0], inputs.options
+    )
+    if inputs.options.fit.method == "adam" or (
+        inputs.survey.depth and not inputs.driven and is_guessed
+    ):
+        return [kit.search(next(iter(inputs.models)), patch, starts_only=True)]
+    stages: Stages = [kit.search(model, patch) for model in inputs.models]
+    if inputs.recording.cloud and "D_ani" in inputs.space.free and "D_ani" not in inputs.guesses[0]:
+        stages.append(kit.once("start the anisotropy", choices.start_anisotropy))
+    return stages
+
+
+def _ladder(kit: _Kit) -> Stages:
+    setup = kit.setup
+    cell, ring = map(setup.small, lower_rungs(setup.inputs.patch, setup.inputs.survey.scales))
+    rungs = {"fit one cell": cell, "fit a ring": ring, "fit the sheet": setup.patch}
+    return [
+        kit.search(next(iter(setup.inputs.models)), cell, starts_only=True),
+        *(
+            kit.polish(name, tuning.coarse_descent(setup, x, x.safe_rim))
+            for name, x in rungs.items()
+        ),
+    ]
+
+
+def _adam(kit: _Kit) -> Adam:
+    setup, options, survey = kit.setup, kit.setup.inputs.options, kit.setup.inputs.survey
+    loss = AdamLoss(
+        settings=options.adam,
+        cell=min(survey.recording.spacing, default=1.0),
+        stretch=max(1.0, survey.scales.duration / survey.recording.dt / 4),  # makes the loop round
+        leeway=tuning.LEEWAY,
+        perception=kit.perception,
+        perceptual=options.learned.perceptual,
+    )
+    return Adam(
+        name="adam",
+        cost=100,
+        problem_of=setup.whole,
+        loss=loss,
+        supervision=tuning.supervision(setup),
+        selection=tuning.selection(setup),
+        seed=options.seed,
+        rim=options.fit.rim or 0,
+        project=kit.projection.of_members if kit.projection else None,
+    )
+
+
+def _polish(kit: _Kit) -> Stages:
+    """From the right basin to the parameters: first on the patch, and then on the whole."""
+    setup, patch, whole = kit.setup, kit.setup.patch, kit.setup.whole
+    is_heart = bool(whole.recording.cloud)
+    most = 3 if patch.experiment.nudging and not is_heart else 1  # elsewhere each is dear
+    stages: Stages = [kit.once("choose the stencil", choices.choose_stencil)] * (
+        len(setup.stencils) > 1
+    )
+    stages.append(
+        kit.polish("polish on a patch", tuning.fine_descent(setup, patch, patch.safe_rim), most)
+    )
+    if whole.widest_rim:
+        stages.append(kit.once("choose the rim", choices.choose_rim))
+    if is_heart:
+        stages.append(kit.polish("time the waves", tuning.timing_descent(setup)))
+    is_alike = patch.recording.spacing == whole.recording.spacing and not is_heart
+    return [
+        *stages,
+        kit.polish("polish", tuning.fine_descent(setup, whole, None), keep_steps=is_alike),
+    ]
+
+
+def _free_run(kit: _Kit) -> Stages:
+    """From the parameters to a state that runs on without nudging."""
+    setup, inputs, options = kit.setup, kit.setup.inputs, kit.setup.inputs.options
+    scales, is_nudged = inputs.survey.scales, bool(setup.whole.experiment.nudging)
+    stages: Stages = []
+    if inputs.space.mapped and is_nudged:
+        stages.append(kit.refine("map the parameters", refinement.maps_by_nudging, cost=3))
+    if inputs.source and is_nudged:
+        stages.append(kit.once("time the pacing", choices.time_the_pacing))
+    stages.append(kit.once(RECOVER, choices.find_state))
+    if kit.projection and is_nudged:
+        stages.append(
+            Once(name="draw the state from the prior", cost=0.1, change=kit.projection.of_estimate)
+        )
+
+    is_unforced = (
+        options.later_defaults
+        and options.fit.refine is not False
+        and not (inputs.source or options.stimulus)
+    )
+    # Between electrodes, the waves' own steepness passes for faint noise.
+    is_noisy = setup.whole.is_only_noisy or (
+        scales.noise > tuning.FAINT_NOISE and not scales.sparse
+    )
+    is_uniform = inputs.recording.shape and not (inputs.recording.cloud or inputs.space.mapped)
+    if is_unforced and is_noisy and is_uniform and not setup.whole.experiment.outliers:
+        stages += [
+            SteadyWave(
+                name=STEADY,
+                cost=3,
+                problem_of=setup.whole,
+                settings=tuning.steady_wave(setup),
+            ),
+            Bootstrap(
+                name="parametric bootstrap",
+                cost=2,
+                problem_of=tuning.firmly_nudged(setup.whole),
+                settings=tuning.bootstrap(setup),
+                recover=functools.partial(choices.find_state, setup),
+            ),
+        ]
+    stages.append(kit.refine("refine", refinement.free_run))
+    if is_unforced and inputs.is_filmed and inputs.recording.is_sheet:
+        stages.append(kit.once("match the period", choices.match_period))
+        stages.append(kit.refine("refit the state", refinement.after_rescaling, cost=0.2))
+    return stages

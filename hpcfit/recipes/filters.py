@@ -1,0 +1,256 @@
+"""Sets the ensemble Kalman filter up on a surveyed sheet, with its numbers and their reasons."""
+
+import copy
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
+from hpcfit.inference.analogues import Analogues
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.filter import Filter, Placed
+from hpcfit.inference.filtered import Filtered
+from hpcfit.inference.kalman import KalmanSettings, Sheet
+from hpcfit.inference.localisation import Localisation
+from hpcfit.inference.posterior import Unknowns
+from hpcfit.inference.replay import replay
+from hpcfit.inference.stages.filtering import Passes
+from hpcfit.measurements.calibration import Calibration
+from hpcfit.measurements.imaging import PARTS
+from hpcfit.measurements.recording import Recording
+from hpcfit.parallel.layout import Layout
+from hpcfit.preparation.resampling import refined, resampled
+from hpcfit.recipes.experiments import OUTLIERS
+from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.tissue import geometry_of, stimuli_of
+from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
+
+CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
+MOST_FRAMES = 400  # between those limits, as a fast camera's frames say much the same
+CPU_WORK, GPU_WORK = 2e10, 2e12  # cell-steps of one pass: half a minute on two cores
+UPDATE_STEPS = 20  # the time steps that cost as much as a frame's update
+MEMBERS = 16  # a tile's neighbourhood holds only a front or two
+ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
+FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
+NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
+RESOLUTION = 1.8  # the time step's error is then far below the grid's
+PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """A filter for each model and stencil."""
+
+    setup: Setup
+    _grids: dict[tuple[str, int, int], Placed] = field(default_factory=dict, init=False)
+
+    def __call__(self, estimate: Estimate) -> Filter:
+        inputs, scales = self.setup.inputs, self.setup.inputs.survey.scales
+        return Filter(
+            recording=self.recording,
+            frames=self.frames,
+            rim=min(round(estimate.rim * self._cell), (min(self.recording.shape) - 1) // 2),
+            calibrates=inputs.survey.is_camera,
+            space=inputs.spaces[estimate.model],
+            place=functools.partial(self._place, estimate.model, estimate.stencil),
+            settings=KalmanSettings(
+                members=MEMBERS,
+                localisation=Localisation(side=4, radius=5.0),  # spans a blurred front
+                # With more, the state would take up the errors of the gain and the slow parameters.
+                voltage_noise=0.01,
+                hidden_noise=0.02,
+                gross=max(OUTLIERS, 4 * scales.noise),
+                tether=0.1,  # twenty times a probe's move
+            ),
+            # With less, a pass would remember its first state, which was fitted to the same noise.
+            # With more, the state takes up the errors of the calibration.
+            spreads=(float(np.clip(scales.noise / 20, 0.001, 0.02)), 0.05),
+            first_spread=0.2,  # an analogue is a little early or late
+            adaptation=0.03,  # the members remember many frames, so a faster spread would swing
+            seed=inputs.options.seed,
+        )
+
+    @property
+    def recording(self) -> Recording:
+        counts = self.setup.inputs.survey.counts
+        assert counts
+        return counts
+
+    @functools.cached_property
+    def frames(self) -> range:
+        """From one that was observed, as a first state is found by its likeness to that."""
+        survey = self.setup.inputs.survey
+        cycles = np.clip(MOST_FRAMES / survey.cycle, *CYCLES)
+        start = max(0, survey.fitted - round(cycles * survey.cycle))
+        opening = range(start, survey.fitted - math.ceil(1.5 * survey.cycle))
+        seen = (n for n in opening if np.isfinite(self._scaled(n)).any())
+        return range(next(seen, start), survey.recording.frames)
+
+    def passes(
+        self,
+        estimate: Estimate,
+        fit: Filtered,
+        tolerance: float,
+        usual: float,
+        least_gain: float = -0.02,  # a loss that rises by more is being led astray
+        to_the_end: bool = False,
+    ) -> Passes:
+        """Cheap passes may go on to twice their usual number."""
+        survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 2)
+        frames = self.frames if to_the_end else range(self.frames.start, survey.fitted)
+        return Passes(
+            frames=frames,
+            settling=round(survey.cycle),
+            analogues=self._analogues,
+            anchor=frames[-min(math.ceil(2 * survey.cycle), len(frames) - 1)],
+            last_cycle=frames[-round(survey.cycle)],
+            chunk=16,
+            difference=0.005,  # far above rounding, and still linear
+            outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
+            noise_width=3.0,
+            least_noise=0.003,
+            radius=0.8,  # the errors are about linear over a factor of two
+            last_radius=0.15,  # short enough to need no trial
+            setback=1.15,  # the members' noise alone moves the loss by a few percent
+            tolerance=tolerance,
+            scatter=3.0,  # a settled fit's
+            least_gain=least_gain,
+            usual=usual,
+            most=round(leeway * usual),
+        )
+
+    def unknowns(self, estimate: Estimate, fit: Filtered) -> Unknowns:
+        """A parameter's prior is centred on its range of starts."""
+        inputs = self.setup.inputs
+        space, camera = inputs.spaces[estimate.model], inputs.options.recording
+        has_optics, calibrates = not fit.is_on_own_grid, inputs.survey.is_camera
+        ranges = zip(space.free, space.low, space.high, *space.start_box, strict=True)
+        rows = [
+            (name in space.reported(fit.logs), low, high, (a + b) / 2, PRIOR_DEVIATION)
+            for name, low, high, a, b in ranges
+        ]
+        rows += [
+            (has_optics and not camera.blur, 0, 64, 0, 10),
+            (has_optics and camera.exposure is None, 0, 1, 0.5, 1),
+            (calibrates, 0.3, 3, 1, 0.5),
+            (calibrates, -1, 1, 0, 0.3),
+            *[(True, -3, 3, 0, 1)] * 2,
+            # The turns hardly depend on the grid, and would be a quarter of a fine one's work.
+            *[(fit.cells == 1, -3, 3, 0, 0.3)] * len(TURNS),
+        ]
+        return Unknowns(*map(np.array, zip(*rows[: len(fit.point)], strict=True)))
+
+    def first_fit(self, estimate: Estimate, fibres: np.ndarray) -> Filtered:
+        """On the pixels' own grid, from the state and the scaling that nudging has used."""
+        inputs, filter_, state = self.setup.inputs, self(estimate), self._nudged_start(estimate)
+        survey, camera, start = inputs.survey, inputs.options.recording, self.frames.start
+        noise = max(survey.scales.noise, FIRST_NOISE)
+        calibration = Calibration.of_a_voltage(self.recording.shape, noise)
+        if survey.is_camera:
+            frames = (
+                (self.recording.read(slice(n, n + 1))[0], self._scaled(n), filter_.time(n))
+                for n in range(start, survey.fitted)
+            )
+            calibration.regress(frames)
+        binning = self.recording.spacing[0] / survey.pixels.spacing[0]
+        guess = 0.5 * survey.is_camera
+        blur = (camera.blur / binning) ** 2 or guess
+        exposure = guess if camera.exposure is None else camera.exposure**2
+        optics, logs = np.array([blur, exposure, 1, 0]), estimate.logs.copy()
+        fit = Filtered(
+            logs,
+            optics,
+            fibres,
+            1,
+            state,
+            calibration,
+            filter_.spreads[1],
+            copy.deepcopy(estimate.members),
+        )
+        fit.first = filter_.alone(fit, state, start)[0]  # half a frame on
+        return fit
+
+    def on_cells(self, estimate: Estimate, cells: int) -> Filtered:
+        """The grid's error falls with the square of the spacing, which predicts the new point."""
+        assert estimate.filtered
+        fit = copy.deepcopy(estimate.filtered)
+        fit.anchor = fit.last_cycle = fit.last = None
+        old, new = (refined(self.recording, n) for n in (fit.cells, cells))
+        if fit.grid_error is not None:
+            unknowns = self.unknowns(estimate, fit)
+            change = np.clip(fit.grid_error * (1 - (fit.cells / cells) ** 2), -0.2, 0.2)
+            fit.move(np.clip(fit.point - change, unknowns.low, unknowns.high))
+        elif cells != fit.cells:
+            fit.spread = max(fit.spread, NEW_GRID_SPREAD)
+        fit.first, fit.cells = np.nan_to_num(resampled(fit.first, old, new)), cells
+        return fit
+
+    def work(self, estimate: Estimate, fit: Filtered) -> float:
+        """Of a pass on one device, relative to the most that is affordable."""
+        sheet, layout, view = self(estimate).place(fit)
+        lanes = MEMBERS + 1 + self.unknowns(estimate, fit).is_free.sum()
+        steps = (float(sheet.steps) + UPDATE_STEPS) * len(self.frames)
+        most = CPU_WORK if self.setup.whole.budget.on_cpu else GPU_WORK
+        return math.prod(view.shape) * steps * math.ceil(lanes / layout.groups) / most
+
+    @property
+    def _cell(self) -> float:
+        """The side of the survey's cells, in pixels."""
+        return self.setup.inputs.recording.spacing[0] / self.recording.spacing[0]
+
+    def _scaled(self, frame: int) -> np.ndarray:
+        cells = self.setup.inputs.recording
+        return resampled(cells.read(slice(frame, frame + 1))[0], cells, self.recording)
+
+    @functools.cached_property
+    def _analogues(self) -> Analogues:
+        """From over a whole cycle, and late enough for the hidden fields to have settled."""
+        survey, start = self.setup.inputs.survey, self.frames.start
+        lags = np.unique(np.linspace(0, survey.cycle / 4, 4).round().astype(int)).tolist()
+        stop, span = survey.fitted - lags[-1], math.ceil(1.1 * survey.cycle)
+        candidates = range(np.clip(stop - span, start + 2, start + round(1.5 * survey.cycle)), stop)
+        read = functools.lru_cache(lags[-1] + 1)(self._scaled)
+        return Analogues.find(read, start, candidates, lags, ANALOGUE_WIDTH)
+
+    def _nudged_start(self, estimate: Estimate) -> np.ndarray:
+        """On the pixels, a frame before the first."""
+        problem, analogues = self.setup.whole(estimate), self._analogues
+        frames, patched = range(self.frames.start, analogues.frames.max()), np.zeros((), "f4")
+        for stretch in replay(problem, estimate, frames, None, free=False):
+            fields = np.stack([problem.layout.gather(x)[0] for x in stretch.frames], 1)
+            for frame, state in enumerate(fields[1:], stretch.start + 2):
+                if frame in analogues:
+                    state = resampled(state, self.setup.inputs.recording, self.recording)
+                    patched = patched + analogues.share(frame, 1) * np.nan_to_num(state)
+        return patched
+
+    def _place(self, model: str, stencil: int, fit: Filtered) -> Placed:
+        if (key := (model, stencil, fit.cells)) not in self._grids:
+            self._grids[key] = self._grid(*key)
+        (sheet, layout, view), inputs = self._grids[key], self.setup.inputs
+        params = with_fibre_map(inputs.spaces[model].params(fit.logs), fit.fibres, (1, 1))
+        simulation = sheet.simulation
+        # An update can leave a state that is twice as stiff as any that the model reaches alone.
+        rate = 2 * simulation.model.fastest_rate(params)
+        stable = sheet.dt * (rate + simulation.geometry.fastest_diffusion(params)) / COARSE
+        needed = max(stable, steps_for(simulation, params, sheet.dt, RESOLUTION))
+        steps = PARTS * math.ceil((inputs.options.solver.steps or needed) / PARTS)
+        return Placed(dataclasses.replace(sheet, steps=np.int32(steps)), layout, view)
+
+    def _grid(self, model: str, stencil: int, cells: int) -> Placed:
+        inputs, view = self.setup.inputs, refined(self.recording, cells)
+        solver, devices = inputs.options.solver, self.setup.whole.budget.layout.devices.size
+        layout = Layout.create(view.shape, groups=devices)
+        geometry = geometry_of(view, layout, stencil, ring=False)
+        sheet = Sheet(
+            simulation=Simulation(inputs.models[model], geometry, solver.name, solver.tolerance),
+            forcing=stimuli_of(inputs.options.stimulus, view, layout, view.start),
+            steps=0,
+            names=inputs.spaces[model].names,
+            cells=cells,
+            dt=view.dt,
+        )
+        return Placed(sheet, layout, view)

@@ -1,0 +1,295 @@
+"""From what a user gave to all that a fit needs: models, parameters, guesses and sources.
+
+No file and no device is touched.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcfit.errors import InputError
+from hpcfit.inference.space import ParameterSpace
+from hpcfit.measurements.camera import Camera
+from hpcfit.measurements.measurement import Measurement
+from hpcfit.measurements.normalised import Normalised
+from hpcfit.measurements.recording import Recording
+from hpcfit.models import get_model
+from hpcfit.models.fibres import fibre_parameters
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Parameter, check_names
+from hpcfit.preparation import resampling
+from hpcfit.preparation.likeness import as_a_cable
+from hpcfit.preparation.scales import Activity
+from hpcfit.recipes.options import Options
+from hpcfit.recipes.parameters import check_signs, parameter_space
+from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced
+from hpcfit.recipes.survey import Survey, survey
+from hpcfit.recipes.tissue import check_stimuli
+
+AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
+TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
+MEMBERS, CAMERA_MEMBERS = 8, 4  # a camera's are dearer, and its valleys are few and wide
+SEARCHED_CYCLES = 8  # enough for the hidden fields to forget their start
+DRIVEN_CYCLES = 3  # a run from rest has nothing to forget
+DRIVEN_SIDE = 8  # cells, that a binned patch keeps
+DRIVEN_RISE = 2.5  # cells to an upstroke there
+FILTERED_CYCLES = 2.5  # one to forget the first state, and enough to tell a pixel's drift
+FILTERED_PIXELS = 512**2  # every device holds all the filter's lanes
+MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
+
+Guess = Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What a user gave. `rows` are the guesses of a table, or else the one guess."""
+
+    recording: Recording
+    options: Options
+    rows: Sequence[Guess]
+    model: Model | None = None
+    measurement: Measurement | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """`models` and `spaces` hold the candidates, the preferred one first.
+
+    Starts are searched on `patch`, a small and busy part of the recording. A `driven` fit is never
+    nudged: its `source` brings every wave about. `guesses` has one entry a member.
+    """
+
+    options: Options
+    survey: Survey
+    patch: Recording
+    models: dict[str, Model]
+    spaces: dict[str, ParameterSpace]
+    guesses: list[Guess]
+    source: FoundSource | None
+    driven: bool
+    measurement: Measurement | None
+
+    @property
+    def recording(self) -> Recording:
+        return self.survey.recording
+
+    @property
+    def space(self) -> ParameterSpace:
+        return next(iter(self.spaces.values()))
+
+    @property
+    def is_filmed(self) -> bool:
+        return self.survey.is_camera and self.options.later_defaults
+
+    @property
+    def suits_the_filter(self) -> bool:
+        """A movie of a uniform, unpaced sheet, over several cycles."""
+        options, survey, fit = self.options, self.survey, self.options.fit
+        is_asked_otherwise = (
+            options.defaults in (1, 2)
+            or fit.method == "adam"
+            or fit.refine is False
+            or options.tissue.enlarge is True
+            or not options.recording.drift
+            or options.recording.scale == "global"
+            or max(options.devices.split or (1,)) > 1
+            or options.learned.prior
+            or options.learned.perceptual
+            or self.measurement
+        )
+        is_plain = not (self.source or self.space.mapped or survey.scales.sparse)
+        is_long = survey.fitted >= FILTERED_CYCLES * survey.cycle >= FILTERED_CYCLES * 4
+        pixels = survey.counts
+        if pixels is None or not pixels.is_sheet or pixels.offsets is not None:
+            return False
+        is_small = math.prod(pixels.shape) <= FILTERED_PIXELS
+        return is_small and is_plain and is_long and not is_asked_otherwise
+
+    @property
+    def is_splittable(self) -> bool:
+        """Couplings, maps, offsets and margins are not exchanged between a grid's blocks."""
+        extras = (
+            "D_ani" in self.space.names or self.recording.offsets is not None or self.survey.margins
+        )
+        return not self.space.mapped and (bool(self.recording.cloud) or not extras)
+
+    def describe(self) -> list[str]:
+        lines = self.survey.describe()
+        if isinstance(self.source, HiddenFoci):
+            lines.append(f"foci: {len(self.source.guesses[0].sites)}, to be located")
+        return [*lines, f"members: {len(self.guesses)}, for {' or '.join(self.spaces)}"]
+
+
+def make_inputs(request: Request) -> Inputs:
+    options, rows, mentions = request.options, list(request.rows), _mentions(request)
+    models = _candidate_models(request, mentions)
+    raw, measurement = _on_a_voltages_scale(request, models[0])
+    found = survey(raw, options)
+    recording = found.recording
+    check_stimuli(options.stimulus, recording)
+    _check_method(options, found)
+    source: FoundSource | None = HiddenFoci.find(options, found)
+    if found.pacing:
+        source = Paced(found.pacing, found.scales.rise, recording.dt)
+    driven = isinstance(source, HiddenFoci) or (bool(source) and found.scales.noisy)
+    # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
+    is_tissue = driven and found.is_camera and recording.is_sheet and options.fit.method != "adam"
+    if is_tissue and len(models) == len(AUTO_MODELS) and not any(mentions.values()):
+        models.append(get_model(TRIANGULAR))
+
+    is_filmed = found.is_camera and options.later_defaults
+    own = (
+        request.measurement.parameters
+        if request.measurement
+        else Camera.parameters
+        if is_filmed
+        else ()
+    )
+    others = [*(source.parameters() if source else ()), *own]
+    declared = {
+        m.name: (*m.parameters, *_fibres(m, options, recording, is_tissue), *others) for m in models
+    }
+    for where, names in mentions.items():
+        check_names(declared[models[0].name], names, where, models[0].name)
+    is_guessed = is_fully_guessed(declared[models[0].name], rows[0], options)
+    count = 1 if found.depth and is_guessed else CAMERA_MEMBERS if is_filmed else MEMBERS
+    if options.ensemble.starts or options.fit.method == "adam":
+        count = len(rows)
+    count = options.ensemble.members or count
+    guesses: list[Guess] = [
+        {**(source.guess(0 if options.ensemble.drop else i) if source else {}), **row}
+        for i, row in enumerate([*rows, *[{}] * count][:count])
+    ]
+    mapped = ("D",) * is_tissue if options.tissue.fields == "auto" else tuple(options.tissue.fields)
+    width = (options.tissue.field_width or 0) / min(recording.spacing, default=1.0) or MAP_WIDTH
+    settings = options.model
+    if not recording.shape:
+        settings = settings.model_copy(update={"fix": {"D": 0.0} | settings.fix})
+    spaces = {
+        name: dataclasses.replace(
+            parameter_space(parameters, found.scales, guesses, settings),
+            mapped=mapped,
+            map_width=width,
+        )
+        for name, parameters in declared.items()
+    }
+    return Inputs(
+        options=options,
+        survey=found,
+        patch=_patch(found, source, driven),
+        models={model.name: model for model in models},
+        spaces=spaces,
+        guesses=guesses,
+        source=source,
+        driven=driven,
+        measurement=measurement,
+    )
+
+
+def is_fully_guessed(declared: Sequence[Parameter], guess: Guess, options: Options) -> bool:
+    needed = {p.name for p in declared if not (p.tied_to or p.auxiliary)}
+    return needed <= {*guess, *options.model.fix}
+
+
+def _on_a_voltages_scale(request: Request, model: Model) -> tuple[Recording, Measurement | None]:
+    raw = request.recording
+    if not request.measurement:
+        return raw, None
+    scaled = Normalised.of(request.measurement, model, len(raw.shape))
+    recording = dataclasses.replace(
+        raw, source=lambda *part: (raw.read(*part) - scaled.rest) / scaled.span
+    )
+    return recording, scaled
+
+
+def _patch(found: Survey, source: FoundSource | None, driven: bool) -> Recording:
+    recording, scales = found.recording, found.scales
+    cycles = DRIVEN_CYCLES if driven else SEARCHED_CYCLES
+    frames = slice(min(found.fitted, max(100, round(cycles * found.cycle))))
+    if recording.cloud:
+        across = 1 / source.guesses[0].slowness if isinstance(source, HiddenFoci) else scales.speed
+        return as_a_cable(recording.crop(slice(found.fitted)), scales, across)
+    if driven:
+        resolved = int(scales.rise_length / min(recording.spacing) / DRIVEN_RISE)
+        factor = max(1, min(resolved, min(recording.shape) // DRIVEN_SIDE))
+        return resampling.binned(recording.crop(frames), factor)
+    if found.depth:
+        recording = recording.layer(Activity.of(recording).seen)
+    side = min(4 * scales.reach(recording), 128)  # so that its rim leaves half of it
+    return recording.crop(frames, Activity.of(recording).busiest_patch(side))
+
+
+def _fibres(
+    model: Model, options: Options, recording: Recording, is_tissue: bool
+) -> tuple[Parameter, ...]:
+    wanted = options.tissue.anisotropic
+    if recording.cloud:
+        return (
+            fibre_parameters(model, angle=False) if wanted and recording.cloud.fibre.any() else ()
+        )
+    if wanted is True and not recording.is_sheet:
+        raise InputError("tissue.anisotropic: only a sheet or particles can have fibres")
+    named = {"D_ani", "fibre_angle"} & {*options.model.guess, *options.model.fix}
+    is_likely = is_tissue or (named and recording.is_sheet)
+    return fibre_parameters(model, angle=True) if wanted is True or (wanted and is_likely) else ()
+
+
+def _check_method(options: Options, found: Survey) -> None:
+    recording, learned, sources = found.recording, options.learned, options.sources
+    has_maps = options.tissue.fields not in ("auto", ())
+    if options.fit.method == "adam":
+        needed = max(horizon.start + horizon.length for horizon in options.adam.schedule()) + 1
+        if needed > found.fitted:
+            raise InputError(
+                f"{recording.name}: the schedule needs {needed} frames and there are "
+                f"{found.fitted}; set shorter adam.horizons"
+            )
+        if has_maps or sources.pacing is True or sources.foci not in ("auto", 0):
+            raise InputError("fit.method: adam fits no fields, pacing or foci; use synchronise")
+    if (learned.prior or learned.perceptual or options.fit.ladder) and not recording.is_sheet:
+        raise InputError("the prior, the perceptual loss and the ladder work on 2D movies only")
+    if has_maps and (recording.cloud or not recording.shape):
+        raise InputError("tissue.fields: parameters can vary in space on grids only")
+
+
+def _mentions(request: Request) -> dict[str, list[str]]:
+    """The parameters that the options name, by where they do."""
+    options, settings = request.options, request.options.model
+    return {
+        "model.guess": list(settings.guess),
+        "model.fix": list(settings.fix),
+        "model.free": list(settings.free),
+        "model.bounds": list(settings.bounds),
+        "tissue.fields": [] if options.tissue.fields == "auto" else list(options.tissue.fields),
+        options.ensemble.starts or "": sorted({name for row in request.rows for name in row}),
+    }
+
+
+def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[Model]:
+    """The named model, or else those that have every parameter that the options mention."""
+    options, name = request.options, request.options.model.name
+    if options.learned.prior and name not in ("auto", AUTO_MODELS[0]):
+        raise InputError(f"learned.prior: it knows {AUTO_MODELS[0]} only, and not {name}")
+    models = (
+        [request.model]
+        if request.model
+        else list(map(get_model, AUTO_MODELS if name == "auto" else [name]))
+    )
+    own = request.measurement.parameters if request.measurement else ()
+
+    def known(model: Model) -> list[Parameter]:
+        return [*model.parameters, *fibre_parameters(model, angle=True), *own]
+
+    def unknown(model: Model) -> set[str]:
+        return {name for group in mentions.values() for name in group} - {
+            p.name for p in known(model)
+        }
+
+    likeliest = min(models, key=lambda model: len(unknown(model)))
+    for where, group in mentions.items():
+        check_names(known(likeliest), group, where, likeliest.name)
+    check_signs(known(likeliest), options.model)
+    suitable = [model for model in models if not unknown(model)]
+    is_single = options.fit.method == "adam" or options.learned.prior or options.fit.ladder
+    return suitable[:1] if is_single else suitable

@@ -1,0 +1,128 @@
+"""What a user may ask of a fit: the tables of a job that reach the recipes."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpcfit.inference.stages.adam_schedule import AdamSettings
+from hpcfit.parallel.settings import DeviceSettings
+from hpcfit.preparation.camera_settings import CameraSettings
+from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
+
+DEFAULTS = 3
+
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+Choice = bool | Literal["auto"]
+
+
+class ModelSettings(Table):
+    name: str = "auto"
+    guess: dict[str, Number] = {}
+    fix: dict[str, Number] = {}
+    free: Names = ()
+    bounds: dict[str, tuple[Number, Number]] = {}
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for name in self.fix.keys() & {*self.free, *self.guess}:
+            raise ValueError(f"{name} is fixed, so it cannot also be freed or guessed")
+        for name, (low, high) in self.bounds.items():
+            if low >= high:
+                raise ValueError(f"the bounds of {name} should be [low, high]")
+        return self
+
+
+class TissueSettings(Table):
+    stencil: Literal["auto", 5, 9] = "auto"
+    ring: bool = False
+    mask: str | None = None
+    particles: str | None = None
+    extent: tuple[tuple[Number, Number], ...] | None = None
+    anisotropic: Choice = "auto"
+    fields: Literal["auto"] | Names = Field(default="auto", union_mode="left_to_right")
+    field_width: Positive | None = None
+    refine: Annotated[Count, Field(le=8)] | None = None
+    enlarge: Choice = "auto"
+
+
+class SourceSettings(Table):
+    pacing: Choice = "auto"
+    foci: Literal["auto"] | Annotated[Whole, Field(le=8)] = "auto"
+
+
+class LearnedSettings(Table):
+    prior: bool = False
+    reproject: Whole = 0
+    perceptual: NonNegative = 0.0
+    prior_weights: str | None = None
+    encoder_weights: str | None = None
+
+
+class StimulusSettings(Table):
+    """A ball, a box or else the whole tissue. Positions are z, y, x; on particles, x, y, z."""
+
+    amplitude: Number
+    duration: Positive
+    start: Number = 0.0
+    period: Positive | None = None
+    count: Count | None = None
+    centre: tuple[Number, ...] | None = None
+    radius: Positive | None = None
+    box: tuple[tuple[Number, Number], ...] | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.centre is None) != (self.radius is None) or (self.centre and self.box):
+            raise ValueError("give centre and radius, or box, or neither")
+        if self.period is None and (self.count or 1) > 1:
+            raise ValueError("more than one pulse needs a period")
+        if self.period is not None and self.period < self.duration:
+            raise ValueError("the period is shorter than the duration")
+        return self
+
+
+class SolverSettings(Table):
+    name: Literal["auto", "fused", "rk4", "tsit5", "strang"] = "auto"
+    steps: Annotated[Count, Field(le=100_000)] | None = None
+    tolerance: Positive = 1e-4
+
+
+class FitSettings(Table):
+    method: Literal["synchronise", "adam"] = "synchronise"
+    rim: Whole | None = None
+    refine: Choice = "auto"
+    refine_iterations: Count = 60
+    loss: Literal["auto", "squares", "huber"] = "auto"
+    hold_back: Whole | None = None
+    ladder: bool = False
+    start_from: str | None = None
+    standard_errors: Choice = "auto"
+
+
+class EnsembleSettings(Table):
+    members: Annotated[Count, Field(le=MAX_MEMBERS)] | None = None
+    starts: str | None = None
+    drop: bool = True
+
+
+class Options(Table):
+    """The files that some keys name are opened before a recipe sees them."""
+
+    defaults: Annotated[Count, Field(le=DEFAULTS)] | None = None
+    seed: Whole = 0
+    recording: CameraSettings = CameraSettings()
+    model: ModelSettings = ModelSettings()
+    tissue: TissueSettings = TissueSettings()
+    stimulus: tuple[StimulusSettings, ...] = ()
+    sources: SourceSettings = SourceSettings()
+    solver: SolverSettings = SolverSettings()
+    fit: FitSettings = FitSettings()
+    adam: AdamSettings = AdamSettings()
+    learned: LearnedSettings = LearnedSettings()
+    ensemble: EnsembleSettings = EnsembleSettings()
+    devices: DeviceSettings = DeviceSettings()
+
+    @property
+    def later_defaults(self) -> bool:
+        """Whether "auto" may choose what the first set of defaults did not have."""
+        return self.defaults != 1

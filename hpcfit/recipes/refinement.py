@@ -1,0 +1,200 @@
+"""Which windows each kind of recording is refined over."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.window import Freedom, Window
+from hpcfit.recipes.choices import FREE_CYCLES, UNBIASED
+from hpcfit.recipes.setup import LONG_MEMORY, Setup
+
+GROWTH = (0.25, 0.55, 1.0)  # a long run from a poor start would only meet a local minimum
+STATE_PENALTY = 30.0  # times the noise's variance: a prior deviation of 0.2 in the state
+DAMPING = 0.01  # keeps steps out of the directions that the data hardly feel
+FAR_OFF = 2.2  # the time step's resolution while a hidden state is still far off
+
+PLAIN = Freedom(
+    state=True,
+    smoothing=0.0,
+    floor=0.02,
+    shift_width=0.0,
+    shift_gain=14.0,  # makes a shift's curvature about that of the other changes
+    maps=False,
+    broad_width=2.5,  # broad changes would otherwise take many iterations
+    broad_gain=2.0,
+    largest_factor=8.0,  # lower is as good as a scar, and higher costs time steps
+    nudged=False,
+    curvature=10.0,  # about that of the state at a wave front
+    memory=8,
+    settling_weight=0.005,  # enough to keep the first frames plausible
+    perceptual=0.0,
+)
+SHIFTING = dataclasses.replace(
+    PLAIN,
+    floor=0.06,
+    shift_width=2.5,  # a front moves as a whole
+    curvature=300.0,  # that of a shift
+    memory=LONG_MEMORY,
+)
+MAPS_ONLY = dataclasses.replace(PLAIN, state=False, maps=True, memory=LONG_MEMORY)
+
+
+def _smoothing(setup: Setup) -> float:
+    """Of changes to a fitted state, in cells. A rougher one would fit the noise."""
+    survey = setup.inputs.survey
+    if setup.whole.is_only_noisy:
+        return 2.5
+    return float(survey.scales.noisy or survey.scales.sparse or survey.depth > 0)
+
+
+def _freedom(setup: Setup) -> Freedom:
+    """Of a free run that an exact recording does not pin down."""
+    maps, weight = bool(setup.inputs.space.mapped), setup.inputs.options.learned.perceptual
+    return dataclasses.replace(SHIFTING, maps=maps, smoothing=_smoothing(setup), perceptual=weight)
+
+
+def _window(
+    setup: Setup, start: int, end: int, iterations: int, freedom: Freedom, **more: Any
+) -> Window:
+    return dataclasses.replace(
+        Window(start, end - start, iterations, freedom, setup.resolution), **more
+    )
+
+
+def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
+    """Unless it is asked for, only after an inexact fit."""
+    options, experiment, survey = setup.inputs.options, setup.whole.experiment, setup.inputs.survey
+    start = estimate.anchor
+    iterations = options.fit.refine_iterations
+    mapped = bool(setup.inputs.space.mapped)
+    inexact = estimate.member_loss > UNBIASED and not (mapped and not setup.is_noisy)
+    wanted = (
+        inexact or options.learned.perceptual
+        if options.fit.refine == "auto"
+        else options.fit.refine
+    )
+    method = estimate.covariance and estimate.covariance.method
+    if not wanted or method == "steady wave":  # that has left nothing but noise
+        return []
+    ends = [start + max(1, round(share * (experiment.fitted - 1 - start))) for share in GROWTH]
+    if not options.later_defaults:
+        freedom = dataclasses.replace(PLAIN, smoothing=float(setup.is_noisy))
+        return [_window(setup, start, end, iterations, freedom, damping=DAMPING) for end in ends]
+    if not experiment.nudging:  # the source sets the state, so only maps are left to find
+        end, count = experiment.distinct - 1, iterations * 2 // 3 + 1
+        return [_window(setup, 0, end, count, MAPS_ONLY, state_penalty=0.05, damping=0.3)] * mapped
+    # Short windows cannot tell the slow parameters from the state, and would lead them astray.
+    short = [_window(setup, start, end, iterations // 4 + 1, _freedom(setup)) for end in ends[:-1]]
+    penalty = STATE_PENALTY * survey.scales.noise**2
+    last = _window(
+        setup, start, ends[-1], iterations, _freedom(setup), state_penalty=penalty, damping=1e-3
+    )
+    if method == "bootstrap":  # only what sets the period may still move
+        return [*short, dataclasses.replace(last, damping=3.0, restrained=True)]
+    if setup.whole.is_only_noisy:  # the model is right, so the slow parameters are worth the wait
+        last = dataclasses.replace(last, settling=round(0.3 * survey.cycle), damping=1e-4)
+        return [*short, last, dataclasses.replace(last, iterations=2 * iterations)]
+    return [*short, last]
+
+
+def after_rescaling(setup: Setup, estimate: Estimate) -> list[Window]:
+    end, iterations = setup.whole.experiment.fitted - 1, setup.inputs.options.fit.refine_iterations
+    freedom = dataclasses.replace(_freedom(setup), maps=False)
+    return [
+        _window(setup, estimate.anchor, end, iterations // 3 + 1, freedom)
+    ] * estimate.period_matched
+
+
+def maps_by_nudging(setup: Setup, _: Estimate) -> list[Window]:
+    """A one-frame prediction's error is local, and so says where a parameter differs."""
+    cycle, iterations = setup.inputs.survey.cycle, setup.inputs.options.fit.refine_iterations
+    end = min(setup.whole.experiment.fitted - 1, round(4 * cycle))
+    settling = min(round(1.5 * cycle), end // 2)
+    freedom = dataclasses.replace(MAPS_ONLY, nudged=True)
+    # Three, as the time step and the parameters' scales go stale.
+    return [
+        _window(setup, 0, end, max(1, iterations // 2), freedom, settling=settling, damping=3.0)
+    ] * 3
+
+
+def to_the_last_frame(setup: Setup, estimate: Estimate) -> list[Window]:
+    """Takes in the frames that were held back, so that forecasts start from the newest state."""
+    end, iterations = setup.whole.experiment.frames - 1, setup.inputs.options.fit.refine_iterations
+    start = max(estimate.anchor, min(end - 1, end - round(FREE_CYCLES * setup.inputs.survey.cycle)))
+    damping = math.inf if estimate.period_matched or estimate.covariance else DAMPING
+    return [_window(setup, start, end, iterations // 2 + 1, _freedom(setup), damping=damping)]
+
+
+def through_the_wall(setup: Setup, estimate: Estimate) -> list[Window]:
+    """Short windows roll on until the surfaces have told the inside; then long ones take over.
+
+    What is wrong with a window's first state can mimic a wrong slow parameter, but fades within a
+    cycle. So the long windows do not score their beginning, and each starts a little later, from
+    the path of the one before. Maps move only in those. Starts and lengths count cycles.
+    """
+    end, first, fit = setup.whole.experiment.fitted - 1, estimate.anchor, setup.inputs.options.fit
+    cycle = min(setup.inputs.survey.cycle, end / 3.5)
+    shifting = dataclasses.replace(SHIFTING, smoothing=1.0)
+    if fit.refine is False:
+        return []
+
+    def window(
+        start: float, length: float, share: float, freedom: Freedom = shifting, **more: Any
+    ) -> Window:
+        begin = min(first + round(start * cycle), end - 2)
+        frames = min(end - begin, max(1, round(length * cycle)))
+        count = math.ceil(share * fit.refine_iterations)
+        settling = round(frames * (0.38 if length > 2 else 0.25)) if length > 0.7 else 0
+        return _window(setup, begin, begin + frames, count, freedom, settling=settling, **more)
+
+    # Second-order steps leave no room to be coarse, and a gradient costs ten times a grid's.
+    is_heart = bool(setup.inputs.recording.cloud)
+    early: Any = {"state_penalty": 1e-3, "restrained": True} | (
+        {} if is_heart else {"resolution": FAR_OFF}
+    )
+    settled = float(np.clip((end - first) / cycle - 3, 0.85, 2))
+    rolling = [
+        window(i / 6, 0.65, 1 / 3, damping=math.inf if i < 3 else 3, **early)
+        for i in range(round(6 * settled))
+    ]
+    growth = [window(settled, length, 0.5, damping=1, **early) for length in (1, 1.3, 1.8)]
+    if is_heart:
+        last = (window(settled + i * 0.75, 1.5, 0.5, damping=0.3, **early) for i in range(3))
+        return [*rolling[::2], *growth[:1], *last]
+    # The slowest parameters move only once L-BFGS has long been left to itself.
+    late = dataclasses.replace(shifting, maps=bool(setup.inputs.space.mapped))
+    sharper = dataclasses.replace(late, smoothing=0.7)
+    return [
+        *rolling,
+        *growth,
+        *(
+            window(settled + i / 12, 2.7, 1, late, damping=1, state_penalty=3e-5, resolution=1.8)
+            for i in (1, 2)
+        ),
+        *(
+            window(settled + i / 12, 2.7, share, sharper, damping=1)
+            for i, share in ((3, 4), (4, 6))
+        ),
+    ]
+
+
+def for_standard_errors(setup: Setup, estimate: Estimate) -> Window:
+    experiment, plain = setup.whole.experiment, dataclasses.replace(PLAIN, state=False)
+    if not experiment.nudging:
+        return _window(setup, 0, experiment.distinct - 1, 0, plain)
+    if not estimate.free_run_fitted:
+        nudged = dataclasses.replace(plain, nudged=True)
+        return _window(setup, 0, experiment.fitted - 1, 0, nudged, settling=experiment.fitted // 2)
+    cycles = 1.5 if setup.inputs.recording.cloud else 5  # a heart's gradients are dear
+    end = min(
+        estimate.anchor + math.ceil(cycles * setup.inputs.survey.cycle), experiment.frames - 1
+    )
+    # Where the model is wrong, errors are only a lower bound, and not worth much time.
+    iterations = setup.inputs.options.fit.refine_iterations // (
+        2 if setup.whole.is_only_noisy else 12
+    )
+    freedom = dataclasses.replace(SHIFTING, smoothing=_smoothing(setup))
+    return _window(setup, estimate.anchor, end, max(1, iterations), freedom)

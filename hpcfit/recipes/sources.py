@@ -1,0 +1,146 @@
+"""The wave sources that a fit must find: their parameters, first guesses, and forcings."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.analysis.activation import activation_map
+from hpcfit.errors import InputError
+from hpcfit.forcing.foci import Foci, site_names
+from hpcfit.forcing.pacemaker import Pacemaker
+from hpcfit.geometry.view import FieldOfView
+from hpcfit.models.parameters import Parameter
+from hpcfit.parallel.layout import Layout
+from hpcfit.preparation.foci import Guess, locate_foci
+from hpcfit.preparation.pacing import Pacing
+from hpcfit.preparation.resampling import resampled
+from hpcfit.preparation.scales import PATCH_FRAMES
+from hpcfit.recipes.options import Options
+from hpcfit.recipes.survey import Survey
+
+QUIET = 0.003  # the excited share of a first frame that no wave has reached
+STRIDE = 4.0  # spacings that a focus moves for a unit of its coordinates
+NEARLY_BEST = 1.5  # a guess's misfit relative to the best, within which members try it too
+EDGE = 0.3  # spacings over which a focus fades, so that its place has a gradient
+BREVITY = 40  # pulses that would fill an action potential: short beside it, and still resolved
+
+
+@dataclass(frozen=True)
+class HiddenFoci:
+    guesses: list[Guess]
+    survey: Survey
+
+    @classmethod
+    def find(cls, options: Options, survey: Survey) -> "HiddenFoci | None":
+        """By default, where particles are at rest at first and no stimulus is known."""
+        recording, wanted = survey.recording, options.sources.foci
+        if wanted not in ("auto", 0) and not recording.cloud:
+            raise InputError("sources.foci: foci are found on particles only")
+        if not recording.cloud or not wanted:
+            return None
+        v = recording.read(slice(min(PATCH_FRAMES, survey.fitted)))
+        excited = np.mean(v[0, np.isfinite(v).any(0)] > 0.5)
+        if wanted == "auto" and (
+            excited > QUIET or options.stimulus or options.fit.method == "adam"
+        ):
+            return None
+        arrival = activation_map(v) * recording.dt
+        arrival[~(arrival > 0)] = np.nan
+        if np.isfinite(arrival).sum() < 12:
+            raise InputError(f"{recording.name}: waves reach too few points to locate their foci")
+        count = None if wanted == "auto" else wanted
+        return cls(locate_foci(recording.cloud, arrival, count, options.seed), survey)
+
+    @property
+    def _stride(self) -> tuple[float, float]:
+        """In space and in time."""
+        length = STRIDE * self.survey.recording.spacing[0]
+        return length, length * self.guesses[0].slowness
+
+    @property
+    def _onsets(self) -> tuple[float, float]:
+        onsets = self.guesses[0].sites[:, 3]
+        return onsets.min() - 1.5 * self._stride[1], onsets.max() + 1.5 * self._stride[1]
+
+    def parameters(self) -> list[Parameter]:
+        cloud, (length, time) = self.survey.recording.cloud, self._stride
+        assert cloud
+        spans = [(x.min() - length / 4, x.max() + length / 4) for x in cloud.position.T]
+        h = cloud.spacing
+        found = [Parameter("site_radius", 2 * h, (0.7 * h, 5 * h), (2 * h, 2 * h), auxiliary=True)]
+        for number in range(len(self.guesses[0].sites)):
+            each = zip(
+                site_names(number), [*spans, self._onsets], [*[length] * 3, time], strict=True
+            )
+            found += [
+                Parameter(n, 0.0, span, span, unit=unit, auxiliary=True) for n, span, unit in each
+            ]
+        return found
+
+    def guess(self, member: int) -> dict[str, float]:
+        """Members take turns among the guesses that are nearly as good as the best."""
+        good = [
+            guess for guess in self.guesses if guess.misfit < NEARLY_BEST * self.guesses[0].misfit
+        ]
+        sites = good[member % len(good)].sites.copy()
+        sites[:, 3] = np.clip(sites[:, 3], *self._onsets)
+        pairs = (zip(site_names(number), site, strict=True) for number, site in enumerate(sites))
+        return {name: float(value) for pair in pairs for name, value in pair}
+
+    def forcing(self, view: FieldOfView, layout: Layout) -> Foci:
+        assert view.cloud
+        return Foci(
+            layout.scatter(view.cloud.position.T.astype(np.float32)),
+            count=len(self.guesses[0].sites),
+            edge=EDGE * view.cloud.spacing,
+            duration=self.survey.scales.duration / BREVITY,
+            latest=float(self._onsets[1]),
+            lead_in=max(0, math.ceil(-self._onsets[0] / self.survey.recording.dt)),
+        )
+
+
+@dataclass(frozen=True)
+class Paced:
+    pacing: Pacing
+    rise: float
+    dt: float
+
+    @property
+    def _latest(self) -> float:
+        return min(2 * self.rise + self.dt, self.pacing.period / 6)
+
+    def parameters(self) -> list[Parameter]:
+        span, starts = (-self._latest, self._latest), (0.3 * self.rise, 0.7 * self.rise)
+        return [Parameter("latency", 0.0, span, starts, unit=2 * self.rise, auxiliary=True)]
+
+    def guess(self, member: int) -> dict[str, float]:
+        return {}
+
+    def on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's weight, and its delay."""
+        pacing = self.pacing
+        delay, weight = (
+            resampled(x.astype(np.float32), pacing.view, view)
+            for x in (pacing.arrival, pacing.entry)
+        )
+        return np.float32(1) * (weight > 0.3), np.nan_to_num(delay)
+
+    def forcing(self, view: FieldOfView, layout: Layout) -> Pacemaker:
+        """One whole beat crosses the view before the first frame."""
+        pacing, (weight, delay) = self.pacing, self.on(view)
+        duration, period = min(self.rise, pacing.period / 6), pacing.period
+        earliest, latest = float(delay[weight > 0].min()), float(delay[weight > 0].max())
+        first_beat = -math.ceil(float(pacing.arrival.max()) / period + 0.5)
+        return Pacemaker(
+            layout.scatter(weight),
+            layout.scatter(delay),
+            period,
+            duration=duration,
+            span=(earliest - self._latest, latest + self._latest + duration),
+            first_beat=first_beat,
+            lead_in=math.ceil((self._latest - earliest - first_beat * period) / self.dt),
+        )
+
+
+FoundSource = HiddenFoci | Paced

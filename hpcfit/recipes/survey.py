@@ -1,0 +1,187 @@
+"""Conditions a recording, measures its waves, and decides on what cells it will be fitted."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.analysis import rotors
+from hpcfit.errors import InputError
+from hpcfit.io.readers import MIN_FRAMES
+from hpcfit.measurements.recording import Recording
+from hpcfit.preparation import resampling
+from hpcfit.preparation.cleaning import Conditioned, condition
+from hpcfit.preparation.pacing import Pacing, find_pacing
+from hpcfit.preparation.scales import PATCH_FRAMES, Activity, Scales, depth_of, measure_scales
+from hpcfit.recipes.options import Options
+
+SHARPEST = 1.2  # cells to an upstroke; with fewer, the grid sets the speed
+SMOOTH = 4.5  # with more, coarser cells lose nothing
+MOST_REFINED_CELLS = 160**2  # what a CPU fits in minutes
+CAMERA_NOISE = 0.03  # the least that is assumed, as smoothing hides it
+PIXEL_BLUR = 0.45  # of the interpolation onto finer cells, in pixels
+FEWEST_CYCLES = 3.5  # to hold one back; the state needs the rest
+Margins = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`pixels` is the input as it was read. `recording` is on the simulation's cells, which may be
+    binned, finer, or reach beyond it by `margins`. Only its first `fitted` frames may be fitted.
+    `counts` is the movie on its pixels, binned alike but neither smoothed nor scaled.
+    """
+
+    pixels: Recording
+    recording: Recording
+    scales: Scales
+    is_camera: bool
+    steps: list[str]
+    blur: float
+    depth: float
+    fitted: int
+    pacing: Pacing | None
+    margins: Margins
+    counts: Recording | None
+
+    @property
+    def cycle(self) -> float:
+        """In frames."""
+        return self.scales.cycle / self.recording.dt
+
+    @property
+    def conditioning(self) -> str:
+        return "; ".join(self.steps) or "none"
+
+    def describe(self) -> list[str]:
+        recording, scales = self.recording, self.scales
+        size = " x ".join(map(str, self.pixels.shape)) or "1"
+        speed = f", speed {scales.speed:.3g}" if recording.shape else ""
+        time, length = (recording.units.get(kind, "") for kind in ("time", "length"))
+        sampling = [f"a frame every {recording.dt:g} {time}".strip()]
+        sampling += [f"spacing {h:g} {length}".strip() for h in self.pixels.spacing[-1:]]
+        lines = [
+            f"recording: {recording.name}; {recording.frames} frames of {size} "
+            f"{'particles' if recording.cloud else 'cells'}; {', '.join(sampling)}",
+            f"conditioning: {self.conditioning}",
+            f"waves: duration {scales.duration:.3g}{speed}, noise {scales.noise:.1g}",
+        ]
+        if recording.shape != self.pixels.shape:
+            lines.append(f"tissue: {' x '.join(map(str, recording.shape))} cells")
+        if self.pacing:
+            lines.append(f"pacing: {self.pacing.describe()}")
+        if held := recording.frames - self.fitted:
+            lines.append(f"held back: the last {held} frames")
+        return lines
+
+
+def survey(raw: Recording, options: Options) -> Survey:
+    clean = condition(raw, options.recording, thorough=options.later_defaults)
+    automatic = options.later_defaults and options.fit.method != "adam"
+    recording, steps = _unlit_as_gaps(clean), list(clean.steps)
+    activity = Activity.of(recording)
+    scales = measure_scales(recording.crop(region=activity.busiest_patch()))
+    depth = depth_of(recording, activity.seen) if options.later_defaults else 0.0
+    if depth or (clean.is_camera and options.later_defaults):
+        noise = max(scales.noise, CAMERA_NOISE * clean.is_camera)
+        scales = dataclasses.replace(scales, gap=1.0, noise=noise)
+    fitted = recording.frames - _held_back(
+        options, recording, scales, clean.is_camera and automatic
+    )
+    pacing = _pacing(options, recording, scales, automatic)
+    if clean.background is not None:
+        steps.append(f"{clean.background.mean():.0%} of the view shows no waves")
+        if not pacing and raw.mask is None:
+            halo = False if clean.halo is None or options.defaults == 2 else clean.halo
+            recording = dataclasses.replace(recording, mask=~(clean.background | halo))
+            steps[-1] += ", and is masked"
+
+    counts = clean.counts and dataclasses.replace(clean.counts, mask=recording.mask)
+    factor = _refinement(options, recording, scales, clean.is_camera and automatic)
+    recording = resampling.refined(recording, factor)
+    blur = factor * math.hypot(clean.blur, PIXEL_BLUR * (factor > 1))
+    if (
+        clean.is_camera
+        and automatic
+        and recording.is_sheet
+        and not (options.recording.bin or options.tissue.refine)
+    ):
+        # Halving the cells' size costs sixteen times as much, where diffusion limits the step.
+        coarser = min(
+            int(scales.rise_length / min(recording.spacing) / SMOOTH), min(recording.shape) // 16
+        )
+        if coarser > 1:
+            recording = resampling.cached(resampling.binned(recording, coarser))
+            counts = counts and resampling.cached(resampling.binned(counts, coarser))
+            blur = blur / coarser
+    margins = () if pacing else _margins(options, recording, scales, clean.is_camera and automatic)
+    if margins:
+        recording = resampling.with_margins(recording, margins)
+    recording = resampling.cached(recording) if margins or factor > 1 else recording
+    return Survey(
+        raw, recording, scales, clean.is_camera, steps, blur, depth, fitted, pacing, margins, counts
+    )
+
+
+def _unlit_as_gaps(clean: Conditioned) -> Recording:
+    recording, background = clean.recording, clean.background
+    if background is None:
+        return recording
+    return dataclasses.replace(
+        recording,
+        source=lambda t, region: np.where(background[region], np.nan, recording.read(t, region)),
+    )
+
+
+def _held_back(options: Options, recording: Recording, scales: Scales, automatic: bool) -> int:
+    held, cycle = options.fit.hold_back, round(scales.cycle / recording.dt)
+    if held is None:
+        return cycle if automatic and recording.frames >= FEWEST_CYCLES * max(cycle, 2) else 0
+    if held > recording.frames - MIN_FRAMES:
+        raise InputError(
+            f"fit.hold_back: {held} of {recording.frames} frames leaves too few to fit"
+        )
+    return held
+
+
+def _pacing(
+    options: Options, recording: Recording, scales: Scales, automatic: bool
+) -> Pacing | None:
+    wanted = options.sources.pacing
+    possible = len(recording.shape) in (1, 2) and not (
+        recording.cloud or options.tissue.ring or scales.sparse
+    )
+    if wanted == "auto":
+        wanted = automatic and possible and not options.stimulus and not options.devices.split
+    pacing = find_pacing(recording, scales) if wanted and possible else None
+    if options.sources.pacing is True and not pacing:
+        raise InputError(
+            f"{recording.name}: sources.pacing: no steady pacing was found; that needs two or more "
+            "even beats on a densely observed cable or sheet, and no rotor"
+        )
+    return pacing
+
+
+def _refinement(options: Options, recording: Recording, scales: Scales, automatic: bool) -> int:
+    possible = bool(recording.shape) and not recording.cloud and recording.offsets is None
+    if options.tissue.refine:
+        if options.tissue.refine > 1 and not possible:
+            raise InputError("tissue.refine: only a movie's own grid can be refined")
+        return options.tissue.refine
+    if not (automatic and possible and recording.is_sheet):
+        return 1
+    needed = math.ceil(SHARPEST * min(recording.spacing) / scales.rise_length)
+    return max(1, min(needed, 3, math.isqrt(MOST_REFINED_CELLS // math.prod(recording.shape))))
+
+
+def _margins(options: Options, recording: Recording, scales: Scales, automatic: bool) -> Margins:
+    wanted = automatic if options.tissue.enlarge == "auto" else options.tissue.enlarge
+    if not wanted or not recording.is_sheet or recording.offsets is not None:
+        return ()
+    cycle = scales.cycle / recording.dt
+    v = recording.read(slice(min(PATCH_FRAMES, max(MIN_FRAMES, round(2 * cycle)))))
+    tip = rotors.rotor_tip(v, cycle)
+    if tip is None:
+        return ()
+    margins = rotors.centring_margins(tip, np.isfinite(v).any(0))
+    return margins if np.any(margins) else ()

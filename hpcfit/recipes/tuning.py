@@ -1,0 +1,194 @@
+"""The numbers that the stages run with, each with its reason."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcfit.inference.descent import Convergence, Descent, DescentSettings
+from hpcfit.inference.ensemble import Selection
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.nudging import PhaseNudging
+from hpcfit.inference.problem import Problem, ProblemOf
+from hpcfit.inference.stages.adam import Supervision
+from hpcfit.inference.stages.bootstrap import BootstrapSettings
+from hpcfit.inference.stages.search import Dropping, Starts
+from hpcfit.inference.stages.steady import SteadySettings
+from hpcfit.inference.trust_region import TrustRegion
+from hpcfit.recipes.experiments import Problems
+from hpcfit.recipes.setup import Setup
+from hpcfit.solvers.simulation import COARSE
+
+DescentOf = Callable[[Estimate], Descent]
+
+SAME = 0.05  # in logarithms: coarse descents to one minimum end this close together
+CONVINCING = 1e-4  # a wrong model or basin never has a loss this low
+FAINT_NOISE = 0.003  # less does not bias nudging
+RESPONSE = 2e-3  # the RMS change in v of a finite difference: far above rounding, and still linear
+LARGEST_DIFFERENCE = 0.1  # in logarithms, where the data hardly respond
+MAP_HEADROOM = 1.5  # how far a map moves within one window
+LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
+
+
+def coarse_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf:
+    """Enough to tell basins apart. With no `rim`, the estimate's."""
+    return _descent_of(problems, _coarse(setup, problems), rim)
+
+
+def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf:
+    """To rounding error, or to the noise."""
+    coarse, experiment = _coarse(setup, problems), problems.experiment
+    convergence = Convergence(
+        resolutions=(0.25, 1.8),  # from float32's rounding to safely stable
+        worthwhile=0.7,
+        near=1e-5 if experiment.nudging else 1e-3,  # a source is never quite the true one
+        look_ahead=8,
+    )
+    tolerance, least_gain = 3e-6, 1e-2
+    if experiment.settling:  # most of the loss is noise, which no step removes
+        tolerance, least_gain = 1e-3, 3e-5 if problems.is_only_noisy else 1e-3
+    # Foci and noise leave curved valleys; elsewhere the convergence is quadratic.
+    iterations = 30 if problems.recording.cloud or experiment.settling else 15
+    settings = dataclasses.replace(
+        coarse,
+        region=dataclasses.replace(coarse.region, iterations=iterations),
+        resolution=setup.resolution,
+        tolerance=tolerance,
+        least_gain=least_gain,
+        convergence=convergence,
+        within_starts=False,
+    )
+    return _descent_of(problems, settings, rim)
+
+
+def timing_descent(setup: Setup) -> DescentOf:
+    """While waves arrive at the wrong times, a step in the kinetics would only do harm."""
+    coarse, spaces = _coarse(setup, setup.whole), setup.inputs.spaces.values()
+    kinetics = (p.name for x in spaces for p in x.declared if not (p.auxiliary or p.length_power))
+    region = dataclasses.replace(coarse.region, iterations=8)
+    held = frozenset({"site_radius", *kinetics})
+    return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
+
+
+def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
+    experiment = problems.experiment
+    return DescentSettings(
+        members=len(setup.inputs.guesses),
+        # The errors are about linear over a factor of two in any parameter.
+        region=TrustRegion(radius=0.7, largest=1.5, iterations=30, detours=2),
+        resolution=COARSE,
+        tolerance=SAME / 10,
+        least_gain=2e-3,
+        detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
+        # A run from rest has none, and a settled one has forgotten it.
+        refractoriness=bool(experiment.nudging) and not experiment.settling,
+        # Noise and blur on a patch leave long valleys, from whose far ends no logarithm comes back.
+        within_starts=problems.is_only_noisy
+        or (setup.inputs.is_filmed and setup.inputs.suits_the_filter),
+    )
+
+
+def _descent_of(problems: Problems, settings: DescentSettings, rim: int | None) -> DescentOf:
+    return lambda estimate: Descent(
+        problems(estimate), settings, estimate.rim if rim is None else rim
+    )
+
+
+def starts(setup: Setup, problems: Problems) -> Starts:
+    return Starts(
+        setup.inputs.guesses,
+        setup.inputs.options.seed,
+        draws=16,  # they cost as much as two iterations
+        # Keeps a noisy first frame from firing backwards.
+        refractoriness=2.5 if problems.experiment.settling else 0.0,
+    )
+
+
+def dropping(setup: Setup) -> Dropping | None:
+    rule = Dropping(
+        opening=3,  # a start's own loss says little of its basin
+        quorum=0.25,
+        alike=setup.margin**0.3,  # in a flat valley, losses agree where parameters do not
+        horizon=10,
+        patience=0,
+        best_behind=0,
+    )
+    if setup.is_noisy:  # above a floor of noise, the loss falls too slowly to be extrapolated
+        behind = 2 if setup.patch.experiment.nudging else math.inf
+        rule = dataclasses.replace(rule, patience=6, best_behind=behind)
+    return rule if setup.inputs.options.ensemble.drop else None
+
+
+def selection(setup: Setup, most: int | None = None, margins: int = 1) -> Selection:
+    """Keeps the `most` best minima, if within so many margins of the best."""
+    return Selection(
+        SAME, most if setup.inputs.options.ensemble.drop else None, setup.margin**margins
+    )
+
+
+def supervision(setup: Setup) -> Supervision:
+    return Supervision(
+        retime_every=50,  # each new number of steps compiles
+        headroom=1.5,
+        retries=2,  # after that it is the parameters, and not the step
+        hopeless=100.0 if setup.inputs.options.ensemble.drop else math.inf,  # losses swing by tens
+        opening=0.25,  # short horizons rank members badly
+    )
+
+
+def steady_wave(setup: Setup) -> SteadySettings:
+    scales = setup.inputs.survey.scales
+    return SteadySettings(
+        cycle=scales.cycle,
+        lead_in=9,  # after three cycles, a spiral still has the shape that other parameters gave it
+        translations=2
+        if len(setup.inputs.recording.shape) > 1
+        else 0,  # on a cable, that is a delay
+        noise=scales.noise,
+        near=1.1,  # the surveyed noise is about this sure
+        hopeless=12,  # a steady wave is near the noise well before
+        recurring=0.35,  # a wave that does not recur fits every phase about as badly
+        region=TrustRegion(radius=1.0, largest=1.0, iterations=40, detours=3),
+        resolution=1.4,  # so long a run feels the time step through the noise
+        response=RESPONSE,
+        largest_difference=0.03,  # beyond this, the wave slips out of phase
+        stiff=0.003,
+        decades=14,  # so long a run fixes the period far better than the slow parameters
+        damping=3.0,  # flat directions point astray until the phase is right
+        floor=1e-3,
+        detour_hope=1.1,
+        converged=0.1,  # a third of a standard error
+        white=0.003,
+        agreeing=4.0,
+    )
+
+
+def bootstrap(setup: Setup) -> BootstrapSettings:
+    experiment = setup.whole.experiment
+    return BootstrapSettings(
+        seed=setup.inputs.options.seed,
+        noise=setup.inputs.survey.scales.noise,
+        skipped=experiment.settling or experiment.fitted // 2,
+        rounds=(1, 1, 2, 2, 4, 8, 32),  # few will do while the bias outweighs the scatter
+        spread=2.5,  # wide enough to show a slope
+        widest=0.15,  # and narrow enough to stay linear
+        longest_move=0.7,
+        slope_doubt=0.3,
+        unlike=2.0,  # the wave has died, or broken up
+        unexplained=1.15,  # beyond the doubt in the surveyed noise
+        trial_rounds=2,
+    )
+
+
+def firmly_nudged(problems: Problems) -> ProblemOf:
+    """For the bootstrap, which takes out the bias of a higher gain and keeps its lower scatter."""
+
+    def problem_of(estimate: Estimate) -> Problem:
+        experiment = problems.experiment
+        if not isinstance(experiment.nudging, PhaseNudging):
+            return problems(estimate)
+        nudging = dataclasses.replace(experiment.nudging, direct_gain=np.float32(0.4))
+        return problems(estimate).of(dataclasses.replace(experiment, nudging=nudging))
+
+    return problem_of

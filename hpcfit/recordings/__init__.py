@@ -1,1 +1,0 @@
-"""Voltage movies: the type, its readers, and the conditioning of camera data."""

@@ -1,5 +1,0 @@
-"""Opens movies in the formats that labs have. Nothing here unpickles."""
-
-from hpcfit.recordings.readers.opening import MIN_FRAMES, as_mask, open_array, open_recording
-
-__all__ = ["MIN_FRAMES", "as_mask", "open_array", "open_recording"]

@@ -1,1 +1,0 @@
-"""Job files, the run directory, checkpoints and results."""

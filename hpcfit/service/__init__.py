@@ -1,0 +1,1 @@
+"""The batch service: jobs, run directories, results, reports and clusters."""

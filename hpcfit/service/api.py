@@ -1,0 +1,150 @@
+"""The Python API of the service. JAX is imported only when a function needs it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcfit.errors import InputError
+from hpcfit.io.labelled import as_netcdf
+from hpcfit.service.jobs.flags import as_overrides
+from hpcfit.service.jobs.given import Given
+from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.results.result import Result
+
+if TYPE_CHECKING:
+    import xarray
+    from numpy.typing import ArrayLike
+
+    from hpcfit.measurements.measurement import Measurement
+    from hpcfit.models.model import Model
+
+PathLike = str | os.PathLike[str]
+
+
+def fit(
+    source: "PathLike | ArrayLike | xarray.DataArray | xarray.Dataset",
+    out: PathLike | None = None,
+    *,
+    dx: float | None = None,
+    dt: float | None = None,
+    var: str | None = None,
+    frames: str | None = None,
+    model: "str | Model | None" = None,
+    measurement: "Measurement | None" = None,
+    guess: Mapping[str, float] | None = None,
+    fix: Mapping[str, float] | None = None,
+    free: Sequence[str] | None = None,
+    members: int | None = None,
+    devices: int | None = None,
+    seed: int | None = None,
+    time_axis: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Result:
+    """Finds a model's parameters and hidden state from a recording.
+
+    Args:
+        source: An array, (time[, z][, y][, x]) with NaN where nothing was observed; an xarray,
+            whose coordinates give the scales; or the path of a recording or a job file.
+        out: A run directory, with checkpoints and a report; the same call again resumes it.
+            Without one, the result is held in memory.
+        dx: The distance between pixels, where the source does not give it.
+        dt: The time between frames, likewise.
+        var: The variable to fit, where the source holds several.
+        frames: "FIRST:END", to fit only those.
+        model: A `Model`, or the name of a built-in one. By default the fit chooses.
+        measurement: The instrument that made the data, which is then fitted as it is.
+        guess: Starting values, by name. None is needed.
+        fix: Values that the fit leaves as they are.
+        free: Parameters that would otherwise follow another, such as "b".
+        members: How many starts to try.
+        devices: How many to use; by default, all.
+        seed: Of the starts.
+        time_axis: Which axis is time, if not the first.
+        settings: Any job key, as {"table.key": value}.
+
+    Raises:
+        InputError: The input is unusable.
+        FitError: The fit ran, and is no result.
+
+    Example:
+        result = hpcfit.fit(movie, dx=0.03, dt=1.75)
+        result.parameters, result.dataset.r
+    """
+    from hpcfit.service.starting import start
+
+    given = Given(_as_data(source), _own_model(model), _checked_measurement(measurement))
+    if isinstance(given.data, np.ndarray) and not (dt or "recording.dt" in (settings or {})):
+        raise InputError("dt: an array has no scales of its own; pass dt and dx")
+    flags = {"dx": dx, "dt": dt, "var": var, "frames": frames, "seed": seed, "time_axis": time_axis}
+    name = getattr(model, "name", model)
+    overrides = as_overrides(
+        guess, fix, free, settings, model=name, members=members, devices=devices, **flags
+    )
+    if measurement:
+        overrides = {"recording.condition": False} | overrides
+    path = (
+        Path(source) if isinstance(source, str | os.PathLike) else Path(out or "", given.file_name)
+    )
+    job = load_job(path, overrides, where=None if given.data is None else "fit")
+    return start(job, None if out is None else Path(out), given=given)
+
+
+def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None = None) -> Path:
+    """Runs a job file's [simulate] table, and returns `out`, the recording that it wrote."""
+    from hpcfit.service.simulating import run_simulation
+
+    run_simulation(load_job(Path(job), settings or {}), Path(out), os.fspath(job))
+    return Path(out)
+
+
+def forecast(
+    run: PathLike, out: PathLike, *, frames: int, every: int = 1, model: "Model | None" = None
+) -> Path:
+    """Runs a finished fit's model on past its last frame, and returns the recording `out`.
+
+    It keeps the frames `every`, 2 x `every`, ... `frames`. A run holds no code, so a fit of your
+    own `model` needs it again.
+    """
+    from hpcfit.service.forecasting import forecast_to_file
+
+    forecast_to_file(Path(run), frames, every, Path(out), model)
+    return Path(out)
+
+
+def _as_data(source: Any) -> Any:
+    if isinstance(source, str | os.PathLike):
+        return None
+    if type(source).__module__.startswith("xarray."):
+        return as_netcdf(source)
+    try:
+        array = np.asarray(source)
+    except (ValueError, TypeError):
+        array = np.empty(0, object)
+    if array.dtype.kind not in "fiub":
+        raise InputError("source: give an array of real numbers, an xarray or a path")
+    return np.where(source.mask, np.nan, array) if np.ma.is_masked(source) else array
+
+
+def _own_model(model: Any) -> "Model | None":
+    """None for a built-in one, which a job can name."""
+    from hpcfit.models import all_models, checked_model
+    from hpcfit.service.results.result_tables import check_field_names
+
+    if model is None or isinstance(model, str) or model in all_models().values():
+        return None
+    own = checked_model(model)
+    if own.name in ("auto", *all_models()):
+        raise InputError(f"model: the name '{own.name}' is taken; give your model another")
+    check_field_names(own)
+    return own
+
+
+def _checked_measurement(measurement: Any) -> "Measurement | None":
+    from hpcfit.measurements.measurement import Measurement
+
+    if not isinstance(measurement, Measurement | None):
+        raise InputError("measurement: give an instance of a subclass of hpcfit.Measurement")
+    return measurement

@@ -1,0 +1,1 @@
+"""Slurm, containers, and the processes of one fit."""

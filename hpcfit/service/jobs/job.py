@@ -1,0 +1,122 @@
+"""A job: the options of a fit, with its files and the service's own tables. See docs/jobs.md."""
+
+import math
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hpcfit.preparation.camera_settings import CameraSettings
+from hpcfit.priors.settings import TrainSettings
+from hpcfit.recipes.options import Names, Options, StimulusSettings
+from hpcfit.settings import Count, NonNegative, Number, Positive, Table, Whole
+
+FORMAT_VERSION = 1
+MAX_SIMULATED_CELLS = 2**28
+
+
+class RecordingSettings(CameraSettings):
+    path: str | None = None
+    var: str | None = None
+    dx: Positive | None = None
+    dt: Positive | None = None
+    frames: str = ":"
+    time_axis: Annotated[int, Field(ge=-4, le=3)] | None = None
+
+    @field_validator("frames")
+    @classmethod
+    def _is_a_range(cls, text: str) -> str:
+        if not re.fullmatch(r"(-?\d{1,10})?:(-?\d{1,10})?", text := text.replace(" ", "")):
+            raise ValueError("should be FIRST:END, as in 100:250")
+        return text
+
+    @property
+    def frame_range(self) -> slice:
+        return slice(*(int(end) if end else None for end in self.frames.split(":")))
+
+
+class SimulateSettings(Table):
+    shape: Annotated[tuple[Annotated[Count, Field(ge=2)], ...], Field(max_length=3)] = (128, 128)
+    model: str | None = None
+    dx: Positive | None = None
+    dt: Positive
+    frames: Annotated[Count, Field(le=10**7)]
+    parameters: dict[str, Number] = {}
+    stimulus: tuple[StimulusSettings, ...] = ()
+    start: Literal["rest", "focal", "pulse", "spiral", "multi-spiral", "scroll"] = "spiral"
+    rotors: Annotated[Count, Field(le=1000)] = 4
+    spin_up: NonNegative = 0.0
+    observe: Literal["all", "electrodes", "surfaces", "epicardium"] = "all"
+    electrode_spacing: Count = 4
+    noise: NonNegative = 0.0
+    hidden: bool = False
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if math.prod(self.shape) > MAX_SIMULATED_CELLS:
+            raise ValueError(f"shape is past the limit of {MAX_SIMULATED_CELLS:,} cells")
+        for name, value in self.parameters.items():
+            if value < 0 and name != "fibre_angle":
+                raise ValueError(f"parameters.{name} should not be negative")
+        if self.observe == "surfaces" and len(self.shape) != 3:
+            raise ValueError("only a 3D tissue has surfaces to observe")
+        return self
+
+
+class CheckpointSettings(Table):
+    seconds: NonNegative = 45.0
+
+
+class StudySettings(Table):
+    """Every combination of a recording, a seed and the swept keys' values is one run."""
+
+    recordings: Names = ()
+    seeds: tuple[Whole, ...] = ()
+    sweep: dict[str, Any] = {}
+    throttle: Count | None = None
+
+
+class Job(Options):
+    format_version: Annotated[int, Field(ge=1, le=FORMAT_VERSION)] = FORMAT_VERSION
+    recording: RecordingSettings = RecordingSettings()
+    simulate: SimulateSettings | None = None
+    checkpoint: CheckpointSettings = CheckpointSettings()
+    study: StudySettings | None = None
+    train: TrainSettings | None = None
+
+    @property
+    def options(self) -> Options:
+        return Options.model_construct(
+            **{name: getattr(self, name) for name in Options.model_fields}
+        )
+
+    def for_fitting(self) -> Self:
+        """Without the simulation's table, so that no fit can see the truth."""
+        return self.model_copy(update={"simulate": None})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _upgrade(cls, data: Any) -> Any:
+        """Refuses a later format before its keys look misspelt, and lets [adam] pick its method."""
+        version = data.get("format_version", FORMAT_VERSION)
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(f"format_version {version!r} needs a later release of hpcfit")
+        fit = data.get("fit", {})
+        if "adam" in data and isinstance(fit, dict):
+            return data | {"fit": {"method": "adam"} | fit}
+        return data
+
+
+PATH_KEYS = (
+    "recording.path",
+    "tissue.mask",
+    "tissue.particles",
+    "ensemble.starts",
+    "fit.start_from",
+    "learned.prior_weights",
+    "learned.encoder_weights",
+)
+"""Files that a job names. A run compares their content, so they may move."""
+
+RESOURCE_TABLES = ("devices", "checkpoint")
+"""These may change when a run resumes."""

@@ -1,0 +1,1 @@
+"""What a finished fit hands back and writes."""

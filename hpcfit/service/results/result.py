@@ -1,0 +1,86 @@
+"""What a finished fit hands back."""
+
+import functools
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcfit.errors import FitError, InputError, suggestion
+from hpcfit.io.labelled import as_dataset
+from hpcfit.io.netcdf import Memory, Place, open_netcdf
+from hpcfit.service.runs.directory import RunDirectory
+
+if TYPE_CHECKING:
+    import xarray
+
+    from hpcfit.models.model import Model
+    from hpcfit.service.jobs.job import Job
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished fit. `summary` is the content of its summary.json.
+
+    `directory` is its run directory, or None for a fit that was given no `out`.
+    """
+
+    directory: Path | None
+    summary: dict[str, Any] = field(repr=False)
+    _file: Memory | None = field(default=None, kw_only=True, repr=False, compare=False)
+    _job: "Job | None" = field(default=None, kw_only=True, repr=False, compare=False)
+    _model: "Model | None" = field(default=None, kw_only=True, repr=False, compare=False)
+
+    @property
+    def model(self) -> str:
+        return self.summary["model"]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.summary["parameters"]
+
+    @functools.cached_property
+    def dataset(self) -> "xarray.Dataset":
+        """result.nc in memory: every field at every frame, the maps, histories and members."""
+        return as_dataset(self._place)
+
+    def read(self, name: str) -> np.ndarray:
+        """One variable of it, such as "v", "v_last" or "member_parameters"."""
+        with open_netcdf(self._place) as file:
+            file.set_auto_mask(False)
+            if name not in file.variables:
+                raise KeyError(f"no variable '{name}'; {suggestion(name, file.variables)}")
+            return file.variables[name][...]
+
+    def forecast(
+        self, frames: int, *, every: int = 1, model: "Model | None" = None
+    ) -> "xarray.Dataset":
+        """The fields at the frames `every`, 2 x `every`, ... `frames` past the last fitted one.
+
+        A run holds no code, so after `load`, a fit of your own `model` needs it again.
+        """
+        from hpcfit.service.forecasting import run_forecast
+
+        run_forecast(self, frames, every, file := Memory("the forecast"), model or self._model)
+        return as_dataset(file)
+
+    @property
+    def _place(self) -> Place:
+        if "network" in self.summary:
+            raise InputError(f"{self.directory}: this run trained a network, and fitted nothing")
+        return self._file or RunDirectory(Path(self.directory or "")).result
+
+
+def load(run: str | os.PathLike[str]) -> Result:
+    """Opens a finished run. Raises FitError if its fit failed, and InputError if there is none."""
+    directory = RunDirectory(Path(run))
+    summary = directory.read("summary")
+    if not summary and not directory.exists():
+        raise InputError(f"{run}: not a run directory; name the --out of a fit")
+    if summary.get("state") == "failed":
+        raise FitError(f"{run}: the fit failed: {summary['failure']}")
+    if summary.get("state") != "finished":
+        raise InputError(f"{run}: the fit has not finished; run its command again to resume it")
+    return Result(directory.path, summary)

@@ -1,0 +1,1 @@
+"""The run directory, and the driver that advances work in it."""

@@ -1,0 +1,119 @@
+"""The one place where a job's files are opened. What comes out names no file."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpcfit.errors import InputError
+from hpcfit.geometry.view import FieldOfView
+from hpcfit.io.particle_files import holds_cloud, read_cloud
+from hpcfit.io.readers import MIN_FRAMES, as_mask, open_array, open_recording
+from hpcfit.io.readers.images import read_image
+from hpcfit.io.start_table import read_starts
+from hpcfit.io.weight_files import load_network
+from hpcfit.measurements.recording import Recording
+from hpcfit.models import all_models, get_model
+from hpcfit.preparation import points
+from hpcfit.recipes.inputs import Inputs, Request, make_inputs
+from hpcfit.service.jobs.given import NOTHING, Given
+from hpcfit.service.jobs.job import Job
+from hpcfit.service.results.result import load
+
+View = TypeVar("View", bound=FieldOfView)
+
+
+def unpack(job: Job, given: Given = NOTHING) -> Inputs:
+    job = _with_earlier_result(job, given)
+    if job.model.name != "auto" and not given.model:
+        get_model(job.model.name)  # a misspelt name need not wait for a large movie
+    request = Request(
+        options=job.options,
+        rows=_guessed_rows(job, given),
+        recording=recording_of(job, given),
+        model=given.model,
+        measurement=given.measurement,
+    )
+    return make_inputs(request)
+
+
+def networks_of(job: Job) -> tuple[Any, Any]:
+    """The prior and the encoder, each only if it is used."""
+    learned = job.learned
+    return (
+        load_network("prior", learned.prior_weights) if learned.prior else None,
+        load_network("encoder", learned.encoder_weights) if learned.perceptual else None,
+    )
+
+
+def recording_of(job: Job, given: Given = NOTHING) -> Recording:
+    settings, particles = job.recording, job.tissue.particles
+    origin = Path(settings.path) if given.data is None and settings.path else given.data
+    if origin is None:
+        raise InputError("recording.path: the job names no recording to fit")
+    upright = job.defaults not in (1, 2)  # whose checkpoints are in the file's order
+    whole = open_recording(
+        origin, settings.var, settings.dx, settings.dt, settings.time_axis, upright
+    )
+    if whole.points is None and particles:
+        raise InputError(
+            f"{whole.name}: tissue.particles needs a recording at points, and this is a grid"
+        )
+    if whole.points is not None and (particles or holds_cloud(origin)):
+        whole = points.on_particles(whole, read_cloud(Path(particles) if particles else origin))
+    elif whole.points is not None:
+        whole = points.on_a_grid(whole, settings.dx, job.tissue.extent)
+    wanted = settings.frame_range
+    recording = whole.crop(wanted)
+    if any(abs(end or 0) > whole.frames for end in (wanted.start, wanted.stop)):
+        raise InputError(
+            f"{whole.name}: --frames {settings.frames} is past its {whole.frames} frames"
+        )
+    if recording.frames < MIN_FRAMES:
+        raise InputError(
+            f"{whole.name}: --frames {settings.frames} leaves {recording.frames} frame(s); "
+            f"a fit needs at least {MIN_FRAMES}"
+        )
+    return with_mask(recording, job)
+
+
+def with_mask(view: View, job: Job) -> View:
+    """Also checks that the job's ring suits the view."""
+    if job.tissue.ring and (len(view.shape) != 1 or view.cloud):
+        raise InputError(f"tissue.ring: only a cable can be a ring, and this is {view.shape}")
+    if not job.tissue.mask:
+        return view
+    if view.cloud:
+        raise InputError("tissue.mask: particles take no mask")
+    path = Path(job.tissue.mask)
+    is_image = path.suffix.lower() in (".png", ".bmp")
+    values = read_image(path) if is_image else open_array(path).values
+    mask = view.from_stored(as_mask(path, values, view.stored_shape))
+    return dataclasses.replace(view, mask=mask if view.mask is None else mask & view.mask)
+
+
+def _with_earlier_result(job: Job, given: Given) -> Job:
+    """Its parameters become the guess, unless the job has its own, and its model the model."""
+    if not job.fit.start_from:
+        return job
+    earlier, settings = load(job.fit.start_from), job.model
+    if "network" in earlier.summary or settings.name not in ("auto", earlier.model):
+        raise InputError(f"fit.start_from: {job.fit.start_from} is no fit of {settings.name}")
+    declared = (given.model or get_model(earlier.model)).parameters
+    tied = {p.name for p in declared if p.tied_to} - set(settings.free)
+    usable = {
+        name: value
+        for name, value in earlier.parameters.items()
+        if name not in {*settings.fix, *tied} and (value or name == "fibre_angle")
+    }
+    changes = {"name": earlier.model, "guess": usable | settings.guess}
+    return job.model_copy(update={"model": settings.model_copy(update=changes)})
+
+
+def _guessed_rows(job: Job, given: Given) -> list[dict[str, float]]:
+    """model.guess starts the first member, and fills in every row of a table."""
+    if not job.ensemble.starts:
+        return [job.model.guess]
+    owners = [*([given.model] if given.model else all_models().values()), given.measurement]
+    names = [p.name for owner in owners if owner for p in owner.parameters]
+    rows = read_starts(Path(job.ensemble.starts), dict.fromkeys([*names, "D_ani"]))
+    return [job.model.guess | row for row in rows]

@@ -1,0 +1,1 @@
+"""Compiled time steps, generated from a model's definition."""

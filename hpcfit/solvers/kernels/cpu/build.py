@@ -1,0 +1,116 @@
+"""Compiles, caches and registers a kernel."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+
+from hpcfit.cache import cache_directory
+from hpcfit.models.model import Model
+from hpcfit.solvers.kernels.cpu.codegen import KernelUnavailable, kinetics_source, reaction_source
+
+HEADERS = Path(__file__).parent
+FLAGS = [
+    "-std=c++17",
+    "-O2",
+    "-fpeel-loops",
+    "-shared",
+    "-fPIC",
+    "-pthread",
+    "-fvisibility=hidden",
+    "-w",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+]
+FLAGS.append("-march=native" if platform.machine() == "x86_64" else "-mcpu=native")
+
+
+@functools.cache
+def load_kernel(model: Model, bulk: bool, weighted: bool, coupled: bool, tangent: bool) -> str:
+    """The name under which XLA knows this grid kernel.
+
+    A `coupled` one has derivatives in its weights. A `tangent` one advances a `linearised` model.
+    """
+    values = {"BULK": bulk, "WEIGHTED": weighted, "COUPLED": coupled, "TANGENT": tangent}
+    switches = ", ".join(f"{name} = {int(value)}" for name, value in values.items())
+    lines = '#include "simd.h"', f"constexpr bool {switches};", kinetics_source(model, not tangent)
+    return _load("\n".join([*lines, '#include "handler.h"\n']))
+
+
+@functools.cache
+def load_neighbour_kernel() -> str:
+    return _load('#include "neighbours.h"\n')
+
+
+@functools.cache
+def load_strang_kernel(model: Model, whole: bool = True) -> str:
+    """For `whole` forward steps, or else for their reaction and its pull-back."""
+    header = f'#include "{"strang" if whole else "reaction"}.h"\n'
+    return _load("\n".join(['#include "simd.h"', reaction_source(model), header]))
+
+
+def call(kernel: str, like: Any, *operands: jax.Array) -> Any:
+    """Runs a loaded kernel, whose results have the shapes of the arrays in `like`."""
+    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    return jax.ffi.ffi_call(kernel, results, vmap_method="expand_dims")(*operands)
+
+
+def _load(source: str) -> str:
+    headers = [header.read_text() for header in sorted(HEADERS.glob("*.h"))]
+    recipe = "\n".join([source, *headers, *FLAGS, jaxlib.__version__])
+    name = f"hpcfit_{hashlib.sha256(recipe.encode()).hexdigest()[:20]}"
+    path = cache_directory() / f"{name}.so"
+    if not _intact(path):
+        _compile(source, path)
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise KernelUnavailable(f"cannot load {path}: {error}") from error
+    library.hpcfit_set_threads(_thread_count())
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.hpcfit_call), platform="cpu")
+    return name
+
+
+def _thread_count() -> int:
+    if os.environ.get("HPCFIT_THREADS", "").isdigit():
+        return max(1, int(os.environ["HPCFIT_THREADS"]))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // jax.local_device_count())
+
+
+def _intact(path: Path) -> bool:
+    """Loading a truncated library would crash the process, so each ends with its own hash."""
+    content = path.read_bytes() if path.exists() else b""
+    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+
+
+def _compile(source: str, path: Path) -> None:
+    found = next(filter(shutil.which, ("g++", "c++", "clang++")), "")
+    compiler = shlex.split(os.environ.get("CXX") or found)
+    if not compiler:
+        raise KernelUnavailable("no C++ compiler was found; install g++ or set CXX")
+    includes = [f"-I{HEADERS}", f"-I{jax.ffi.include_dir()}"]
+    try:
+        # Built aside and renamed, so that concurrent jobs never see half a file.
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            built = Path(folder, path.name)
+            command = [*compiler, *FLAGS, *includes, "-x", "c++", "-", "-o", str(built)]
+            subprocess.run(command, input=source, text=True, capture_output=True, check=True)
+            content = built.read_bytes()
+            built.write_bytes(content + hashlib.sha256(content).digest())
+            built.replace(path)
+    except subprocess.CalledProcessError as error:
+        raise KernelUnavailable(f"{compiler[0]} failed: {error.stderr.strip()[:500]}") from error
+    except OSError as error:
+        raise KernelUnavailable(f"cannot compile with {compiler[0]}: {error}") from error

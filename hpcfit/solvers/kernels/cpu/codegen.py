@@ -1,0 +1,201 @@
+"""Translates a model's rates, and their JAX-derived pull-back, into vectorised C++."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from hpcfit.models.model import Model
+from hpcfit.solvers.quasi_steady import react
+
+
+class KernelUnavailable(RuntimeError):
+    """The fused kernels cannot serve; the message says why."""
+
+
+EXPRESSIONS = {
+    "add": "{0} + {1}",
+    "add_any": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "neg": "-{0}",
+    "square": "{0} * {0}",
+    "abs": "vmax({0}, -{0})",
+    "max": "vmax({0}, {1})",
+    "min": "vmin({0}, {1})",
+    "exp": "vexp({0})",
+    "log": "vlog({0})",
+    "sqrt": "vsqrt({0})",
+    "tanh": "vtanh({0})",
+    "logistic": "vlogistic({0})",
+    "select_n": "{0} ? {2} : {1}",
+}
+CONDITIONS = {
+    "lt": "{0} < {1}",
+    "le": "{0} <= {1}",
+    "gt": "{0} > {1}",
+    "ge": "{0} >= {1}",
+    "eq": "{0} == {1}",
+    "ne": "{0} != {1}",
+    "and": "{0} & {1}",
+    "or": "{0} | {1}",
+    "not": "~{0}",
+}
+IDENTITIES = {  # on scalars
+    "broadcast_in_dim",
+    "convert_element_type",
+    "copy",
+    "reduce_sum",
+    "reshape",
+    "reshard",
+    "stop_gradient",
+}
+CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+@dataclass(frozen=True)
+class Value:
+    text: str
+    varies: bool  # from cell to cell
+    kind: str = "Vec"
+
+
+@dataclass
+class Translator:
+    """Names each distinct expression once. Those of parameters alone are computed once a call."""
+
+    constants: dict[str, Value] = field(default_factory=dict)
+    body: dict[str, Value] = field(default_factory=dict)
+
+    def emit(self, template: str, *inputs: Value, kind: str = "Vec") -> Value:
+        varies = any(value.varies for value in inputs)
+        table, prefix = (self.body, "t") if varies else (self.constants, "c")
+        expression = template.format(*(value.text for value in inputs))
+        return table.setdefault(expression, Value(f"{prefix}{len(table)}", varies, kind))
+
+    def translate(self, function: Callable[..., Any], inputs: Sequence[Value]) -> list[Value]:
+        self.body = {}
+        return self._walk(jax.make_jaxpr(function)(*[np.float32(0)] * len(inputs)), inputs)
+
+    def _walk(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        known |= dict(zip(jaxpr.constvars, map(_literal, closed.consts), strict=True))
+
+        def read(atom: Any) -> Value:
+            return _literal(atom.val) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            name, arguments = equation.primitive.name, [read(atom) for atom in equation.invars]
+            if any(variable.aval.shape for variable in equation.outvars):
+                raise KernelUnavailable(f"the model's '{name}' is not pointwise")
+            if name in CALLS:
+                results = self._walk(equation.params[CALLS[name]], arguments)
+            else:
+                results = [self._apply(name, arguments, equation.params)]
+            known |= dict(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, name: str, inputs: list[Value], options: dict[str, Any]) -> Value:
+        if name in EXPRESSIONS:
+            return self.emit(EXPRESSIONS[name], *inputs)
+        if name in CONDITIONS:
+            return self.emit(CONDITIONS[name], *inputs, kind="Ints")
+        if name == "convert_element_type" and inputs[0].kind == "Ints":
+            return self.emit("{0} ? splat(1.f) : Vec{{}}", inputs[0])
+        if name in IDENTITIES:
+            return inputs[0]
+        # Division is slow, so each divisor is inverted once.
+        if name == "div":
+            return self.emit("{0} * {1}", inputs[0], self.emit("1.f / {0}", inputs[1]))
+        if name == "integer_pow":
+            base = inputs[0] if options["y"] > 0 else self.emit("1.f / {0}", inputs[0])
+            return self.emit(" * ".join(["{0}"] * abs(options["y"])) or "splat(1.f)", base)
+        raise KernelUnavailable(f"the model uses '{name}', which has no fused form")
+
+    def constructor(self, signature: str) -> list[str]:
+        """The constants as members, and the code that computes them."""
+        members = [f"{value.kind} {value.text};" for value in self.constants.values()]
+        values = [f"{value.text} = {expression};" for expression, value in self.constants.items()]
+        return [*members, f"explicit {signature} {{", *values, "}"]
+
+    def statements(self) -> list[str]:
+        return [f"const {v.kind} {v.text} = {expression};" for expression, v in self.body.items()]
+
+
+def _literal(number: Any) -> Value:
+    if np.ndim(number) or not np.isfinite(number):
+        raise KernelUnavailable("the model holds a constant that is not a finite number")
+    return Value(f"splat({float(number).hex()}f)", varies=False)
+
+
+def kinetics_source(model: Model, adjoint: bool = True) -> str:
+    """The `Kinetics` struct that wavefront.h expects. Without `adjoint`, its pull-back is empty."""
+    names, count = model.parameter_names, len(model.fields)
+    translator = Translator()
+    params = [translator.emit(f"splat(p[{i}])") for i in range(len(names))]
+    state, cotangent = ([Value(f"{x}[{i}]", True) for i in range(count)] for x in ("y", "m"))
+
+    def rates(*flat: Any) -> tuple[Any, ...]:
+        return tuple(model.rates(flat[:count], dict(zip(names, flat[count:], strict=True))))
+
+    def pull_back(*flat: Any) -> tuple[Any, ...]:
+        return jax.vjp(rates, *flat[count:])[1](flat[:count])
+
+    def function(signature: str, results: list[Value]) -> list[str]:
+        stores = [f"k[{i}] = {value.text};" for i, value in enumerate(results[:count])]
+        sums = [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
+        return [f"INLINE void {signature} const {{", *translator.statements(), *stores, *sums, "}"]
+
+    methods = function("rates(const Vec* y, Vec* k)", translator.translate(rates, state + params))
+    methods += function(
+        "pull_back(const Vec* y, const Vec* m, Vec* k, Vec* sum)",
+        translator.translate(pull_back if adjoint else lambda *_: (), cotangent + state + params),
+    )
+    return "\n".join(
+        [
+            f"constexpr int FIELDS = {count}, PARAMETERS = {len(names)};",
+            f"constexpr int DIFFUSION = {names.index('D')};",
+            "struct Kinetics {",
+            "Vec diffusion;",
+            *translator.constructor("Kinetics(const float* p) : diffusion(splat(p[DIFFUSION]))"),
+            *methods,
+            "};",
+        ]
+    )
+
+
+def reaction_source(model: Model) -> str:
+    """The `Reaction` struct of strang.h and reaction.h. Each lane has its own parameters."""
+    names, count, translator = model.parameter_names, len(model.fields), Translator()
+    constants = [translator.emit(f"p[{i}]") for i in (*range(len(names)), len(names) + 1)]
+    state, methods = [Value(f"y[{i}]", True) for i in range(count)], []
+    for name, backwards in (("before", False), ("after", True)):
+
+        def half_step(*flat: Any, backwards: bool = backwards) -> tuple[Any, ...]:
+            params = dict(zip(names, flat[count:-1], strict=True))
+            return react(model, flat[:count], params, flat[-1] / 2, backwards)
+
+        results = translator.translate(half_step, state + constants)
+        stores = [f"out[{i}] = {value.text};" for i, value in enumerate(results)]
+        signature = f"INLINE void {name}(const Vec* y, Vec* out) const {{"
+        methods += [signature, *translator.statements(), *stores, "}"]
+
+        def pull_back(*flat: Any, half_step: Any = half_step) -> tuple[Any, ...]:
+            *others, by_step = jax.vjp(half_step, *flat[count:])[1](flat[:count])
+            return *others, 0.0, by_step  # D_ani comes between them
+
+        cotangent = [Value(f"m[{i}]", True) for i in range(count)]
+        results = translator.translate(pull_back, cotangent + state + constants)
+        stores = [f"out[{i}] = {value.text};" for i, value in enumerate(results[:count])]
+        stores += [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
+        signature = (
+            f"INLINE void {name}_back(const Vec* y, const Vec* m, Vec* out, Vec* sum) const {{"
+        )
+        methods += [signature, *translator.statements(), *stores, "}"]
+    sizes = f"FIELDS = {count}, CONSTANTS = {len(names) + 3}, DIFFUSION = {names.index('D')}"
+    members = translator.constructor("Reaction(const Vec* p)")
+    return "\n".join([f"constexpr int {sizes};", "struct Reaction {", *members, *methods, "};"])

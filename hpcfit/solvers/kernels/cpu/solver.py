@@ -1,0 +1,129 @@
+"""The fused kernels as a solver, with their own tangent and adjoint."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from hpcfit.geometry.geometry import COUPLING, Geometry
+from hpcfit.geometry.grid import Grid
+from hpcfit.geometry.stencil import mixed_coefficient
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Params
+from hpcfit.numerics.adjoints import with_derivatives
+from hpcfit.numerics.shapes import Scalar, State, Whole
+from hpcfit.solvers.kernels.cpu import variants
+from hpcfit.solvers.kernels.cpu.build import call, load_kernel
+from hpcfit.solvers.runge_kutta import STAGES, RungeKutta
+from hpcfit.solvers.solver import Solver, grid_inputs
+
+
+class Fused(Solver):
+    """The same steps as `RungeKutta`, which stands in unless the state is float32.
+
+    A gradient keeps only the first state.
+    """
+
+    name: ClassVar[str] = "fused"
+    relative_cost: ClassVar[float] = 1
+
+    def flow(
+        self,
+        model: Model,
+        geometry: Geometry,
+        state: State,
+        params: Params,
+        step: Scalar,
+        steps: Whole,
+    ) -> State:
+        if state.dtype != jnp.float32:
+            return RungeKutta().flow(model, geometry, state, params, step, steps)
+        _, values, step = grid_inputs(model, state, params, step)
+        mapped = tuple(name for name in model.parameter_names if values[name].ndim)
+        extended, coupling = variants.with_maps(model, mapped), values.get(COUPLING)
+        constants = jnp.stack([values[name] for name in extended.parameter_names])
+
+        def evolve(grid: Geometry, state: Array, steps: Any) -> Array:
+            assert isinstance(grid, Grid)
+            volume = (1,) * (3 - len(grid.shape)) + grid.shape
+            weights = _weights(grid, coupling).reshape(-1, *volume)
+            kind = len(grid.shape) == 3, bool(len(weights)), coupling is not None
+            system = _System(extended, *kind, _coefficients(grid), jnp.asarray(steps, jnp.int32))
+            later = _flow(system, (state.reshape(-1, *volume), constants, step, weights))
+            return later.reshape(state.shape)
+
+        fields = jnp.concatenate([state, *(values[name][None] for name in mapped)])
+        return geometry.evolve(evolve, fields, steps, reach=STAGES)[: len(state)]
+
+
+class _System(eqx.Module):
+    model: Model = eqx.field(static=True)
+    bulk: bool = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)
+    coupled: bool = eqx.field(static=True)
+    coefficients: Array
+    steps: Array
+
+    def call(
+        self, model: Model, like: Any, inputs: Any, *cotangent: Array, tangent: bool = False
+    ) -> Any:
+        state, constants, step, weights = inputs
+        kernel = load_kernel(model, self.bulk, self.weighted, self.coupled, tangent)
+        operands = state, jnp.append(constants, step), self.coefficients, weights, self.steps
+        return call(kernel, like, *operands, *cotangent)
+
+    @property
+    def diffusion(self) -> int:
+        return self.model.parameter_names.index("D")
+
+
+def _coefficients(grid: Grid) -> Array:
+    # The kernel treats an absent axis as one cell long, so its coefficient has no effect.
+    along = [1.0] * (3 - len(grid.shape)) + [h**-2 for h in grid.spacing]
+    mixed = mixed_coefficient(grid.spacing, grid.stencil)
+    return jnp.array([*along, mixed, grid.ring], jnp.float32)
+
+
+def _weights(grid: Grid, coupling: Array | None) -> Array:
+    if coupling is None and grid.mask is None:
+        return jnp.zeros((0, *grid.shape), jnp.float32)
+    weights = jnp.asarray(grid.weights() if coupling is None else coupling, jnp.float32)
+    # A cable is a sheet of one row, whose neighbours along x are the middle two of eight.
+    return jnp.pad(weights, ((3, 3), (0, 0))) if len(grid.shape) == 1 else weights
+
+
+def _forward(system: _System, inputs: Any) -> Array:
+    return system.call(system.model, inputs[0], inputs)
+
+
+def _push(system: _System, inputs: Any, tangents: Any, _: Any) -> Array:
+    (state, constants, step, weights) = inputs
+    (by_state, by_constants, by_step, by_weights) = tangents
+    by_pace = by_step / step
+    by_constants = by_constants.at[system.diffusion].add(constants[system.diffusion] * by_pace)
+    both = (
+        jnp.concatenate([state, by_state]),
+        jnp.concatenate([jnp.append(constants, 1), jnp.append(by_constants, by_pace)]),
+        step,
+        jnp.concatenate([weights, by_weights]) if system.coupled else weights,
+    )
+    model = variants.linearised(variants.paced(system.model))
+    return system.call(model, both[0], both, tangent=True)[len(state) :]
+
+
+def _pull(system: _System, inputs: Any, cotangent: Array, varied: Any) -> Any:
+    (state, constants, step, weights), model, by_step = inputs, system.model, None
+    if varied[2]:  # the step, whose derivative would slow every fit's kernel
+        model, constants = variants.paced(model), jnp.append(constants, 1)
+    like = [state, constants, *[weights] * system.coupled]
+    earlier, sums, *by_weights = system.call(
+        model, like, (state, constants, step, weights), cotangent
+    )
+    if varied[2]:
+        by_pace = sums[-1] + constants[system.diffusion] * sums[system.diffusion]
+        sums, by_step = sums[:-1], by_pace / step
+    return earlier, sums, by_step, next(iter(by_weights), None)
+
+
+_flow = with_derivatives(_forward, _push, _pull)

@@ -1,1 +1,0 @@
-"""Where waves live, and how that space splits over devices."""

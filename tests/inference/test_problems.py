@@ -1,0 +1,115 @@
+"""A problem's own methods, and stages that few recordings reach."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from support import reference
+from support.cases import GUESS, QUICK, TRUTH, Case, worst_error
+
+import hpcfit
+from hpcfit.inference.experiment import Data
+from hpcfit.inference.probing import probe_one
+from hpcfit.recipes import choices, tuning
+from hpcfit.service.fitting import Fit
+from hpcfit.solvers.simulation import FINE, steps_for
+
+
+def started(case, settings, values=GUESS):
+    setup = Fit.prepare(case.job(QUICK | {"model.guess": values} | settings)).setup
+    estimate = setup.first_estimate()
+    space = setup.inputs.space
+    estimate.move(
+        space.logs(values.get(name, 1e-9 + (name == "camera_gain")) for name in space.free), 28
+    )
+    return setup, estimate
+
+
+def test_two_experiments_share_their_parameters(cable):
+    """The first shows only rest, and so says nothing."""
+    setup, estimate = started(cable, {})
+    problem, descent = setup.whole(estimate), tuning.fine_descent(setup, setup.whole, 0)(estimate)
+    paced = problem.experiment
+    quiet = dataclasses.replace(
+        paced.data.recording, source=lambda *part: 0 * paced.data.recording.read(*part)
+    )
+    both = dataclasses.replace(paced, data=Data(quiet, problem.layout, 100)), paced
+    descent = dataclasses.replace(descent, problem=dataclasses.replace(problem, experiments=both))
+    iterates = descent.begin(estimate.members)
+    while iterates[0].running:
+        descent.advance(estimate.members, iterates, [0])
+    assert worst_error(problem.parameters.params(estimate.logs)) < 1e-3
+
+
+def test_a_map_of_a_time_constant_gets_the_steps_of_its_shortest(cable):
+    guess = hpcfit.get_model("mitchell-schaeffer").complete({"D": 1e-4})
+    setup, estimate = started(cable, {"tissue.fields": "tau_in"}, guess)
+    problem, maps = setup.whole(estimate), np.zeros((1, 1, 64), np.float32)
+    maps[..., 9] = np.log(0.25)
+    found = problem.steps_for(estimate.logs, FINE, problem.layout.scatter(maps))
+    assert found == steps_for(problem.simulation, guess | {"tau_in": guess["tau_in"] / 4}, 1.75)
+    assert found > 3 * problem.steps_for(estimate.logs, FINE)
+
+
+def test_the_rim_is_not_counted_among_the_observations(spiral):
+    setup, estimate = started(spiral, {})
+    problem = setup.whole(estimate)
+    runs = problem.runs(estimate.logs[None], 0, 14)
+    probed = probe_one(problem.experiment, problem.observer(rim=10), runs, range(8), skipped=2)
+    assert probed.observations.sum() == 5 * 28 * 28
+
+
+def test_a_rotor_that_turns_too_fast_is_rescaled_to_the_recorded_period(spiral, tmp_path):
+    movie = reference.movie(spiral.future[-1], TRUTH, 0.03, 1.75, 60)
+    settled = Case.write(tmp_path, movie, fitted=60)
+    fast = TRUTH | {"k": 1.06 * TRUTH["k"], "eps0": 1.06 * TRUTH["eps0"], "D": TRUTH["D"] / 1.06}
+    setup, estimate = started(settled, {}, fast)
+    estimate.anchor = 59
+    estimate.state = setup.whole.budget.layout.scatter(np.float32(movie[-1:]))
+    choices.match_period(setup, estimate)
+    assert estimate.period_matched
+    assert worst_error(setup.inputs.space.params(estimate.logs)) < 0.015
+
+
+def test_the_ladder_climbs_from_a_cell_to_the_sheet(spiral):
+    result = hpcfit.fit(spiral.path, members=4, devices=1, settings={"fit.ladder": True})
+    rungs = [name for name in dict.fromkeys(result.read("stage_history")) if name.startswith("fit")]
+    assert rungs == ["fit one cell", "fit a ring", "fit the sheet"]
+    assert worst_error(result.parameters) < 1e-3
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory, spiral):
+    """A leaning scroll wave, and the same with only its two surfaces."""
+    start = np.stack([np.roll(spiral.future[-1], z - 2, -1) for z in range(5)], 1)
+    movie = reference.movie(start, TRUTH, 0.03, 1.75, 50, spin_up=10, steps=14)
+    seen = movie.copy()
+    seen[:, :, 1:-1] = np.nan
+    return Case.write(tmp_path_factory.mktemp("wall"), seen, fitted=50), movie
+
+
+def fit_wall(wall, settings):
+    return hpcfit.fit(
+        wall[0].path, guess=GUESS, devices=1, settings={"fit.standard_errors": False} | settings
+    )
+
+
+@pytest.mark.xdist_group("wall")
+def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
+    result = fit_wall(wall, {"fit.refine_iterations": 15})
+    assert np.sqrt(np.mean((result.read("v_last") - wall[1][-1, 0])[1:-1] ** 2)) < 0.02
+    assert worst_error(result.parameters, {name: TRUTH[name] for name in ("D", "k")}) < 0.03
+
+
+@pytest.mark.xdist_group("wall")
+def test_a_wall_warms_up_with_real_steps_and_follows_its_options(wall):
+    fit = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.rim": 3, "tissue.fields": "D"}))
+    estimate = fit.first_estimate()
+    for stage in fit.planned[:3]:
+        estimate = stage.finish(stage.step(stage.start(estimate)))
+    refine, hidden = fit.planned[3], np.asarray(estimate.state)[0, 1]
+    assert (estimate.rim, refine.name) == (3, "look through the wall")
+    assert hidden.max() > 1  # with no steps it would stay at its start, 0.6 x 7.5 / 5
+    assert refine.plan(estimate)[-1].freedom.maps
+    unrefined = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.refine": False})).planned[2]
+    assert not unrefined.applies(estimate)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from hpcfit.io.readers import open_recording
+from hpcfit.preparation import conditioning
+from hpcfit.preparation.scales import measure_scales
+
+
+def opened(tmp_path, movie):
+    np.save(tmp_path / "movie.npy", movie)
+    return open_recording(tmp_path / "movie.npy", dx=0.5, dt=2.0)
+
+
+def plane_waves():
+    """Period 100 frames, 30 above half height, at 2 cells a frame and 37 degrees to the grid."""
+    t, y, x = np.ogrid[:500, :20, :24]
+    age = (t - (0.6 * y + 0.8 * x) / 2) % 100
+    return 1 / (1 + np.exp(-2 * (age - 5))) / (1 + np.exp((age - 35) / 4))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_camera_counts_become_the_voltage(tmp_path, sign):
+    rng, v = np.random.default_rng(0), plane_waves()
+    bleaching = (
+        3000 * np.exp(-np.arange(500) / 900)[:, None, None] * rng.uniform(0.8, 1.2, v.shape[1:])
+    )
+    counts = (
+        20000
+        + bleaching
+        + sign * rng.uniform(400, 1200, v.shape[1:]) * v
+        + rng.normal(0, 8, v.shape)
+    )
+    counts[:, 3, 4] = 0
+    raw = opened(tmp_path, counts.astype(np.uint16))
+    assert not conditioning.looks_scaled(raw)
+
+    decision = conditioning.decide(raw)
+    clean = conditioning.apply(raw, decision)
+    found = clean.read()
+    assert decision.sign == sign
+    assert np.isnan(found).any(0).nonzero() == ([3], [4])
+    assert np.sqrt(np.nanmean((found - v) ** 2)) < 0.04
+    region = slice(5, 9), slice(0, 7)
+    np.testing.assert_array_equal(clean.read(slice(40, 50), region), found[40:50, 5:9, :7])
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_scales_come_from_the_data(tmp_path, noise):
+    v = plane_waves()
+    recording = opened(tmp_path, v + noise * np.random.default_rng(1).standard_normal(v.shape))
+    scales = measure_scales(recording)
+    assert conditioning.looks_scaled(recording)
+    assert (scales.duration, scales.cycle, scales.speed) == pytest.approx((60, 200, 0.5), rel=0.12)
+    assert scales.noise == pytest.approx(noise, abs=0.005)

@@ -1,0 +1,69 @@
+"""Several processes on one machine."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support.cases import BRIEF, ROOT, worst_error
+from support.commands import (
+    free_ports,
+    host_is_loopback,
+    hpcfit,
+    newest_checkpoint,
+    started,
+    summary,
+    wait_until,
+)
+from support.split_run import SHEET, assert_alike, run_particles, run_split
+
+pytestmark = pytest.mark.skipif(not host_is_loopback(), reason="the host's name is not loopback")
+
+
+def test_two_processes_of_two_devices_match_one_device(tmp_path):
+    address = f"127.0.0.1:{free_ports(1)[0]}"
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    command = [sys.executable, "-m", "support.split_run"]
+    pair = [
+        subprocess.Popen([*command, str(i), address, tmp_path], env=environment) for i in range(2)
+    ]
+    sheet, particles = run_split(SHEET, "fused"), run_particles()
+    assert [process.wait(900) for process in pair] == [0, 0]
+    assert_alike(np.load(tmp_path / "1.npz"), sheet)
+    assert_alike(np.load(tmp_path / "particles1.npz"), particles)
+
+
+def test_processes_stop_together_survive_a_death_and_finish(tmp_path, cable):
+    job = cable.job_file(tmp_path / "job.toml", BRIEF | {"checkpoint.seconds": 0})
+    run = tmp_path / "run"
+
+    def with_two_processes(disturb):
+        team = "--processes", 2, "--coordinator", f"127.0.0.1:{free_ports(1)[0]}", "--process-id"
+        command = ("fit", job, "--out", run, "--set", "devices={split=[2], halo=28}", *team)
+        before = newest_checkpoint(run)
+        with started(*command, 0) as first, started(*command, 1) as second:
+            wait_until(lambda: newest_checkpoint(run) > before or first.poll() is not None)
+            disturb(second)
+            outputs = [process.communicate(timeout=900) for process in (first, second)]
+        return [first.returncode, second.returncode], outputs
+
+    assert with_two_processes(lambda second: second.send_signal(signal.SIGUSR2))[0] == [99, 99]
+    shutil.copytree(run, tmp_path / "moved")
+    statuses, ((_, message), _) = with_two_processes(lambda second: second.kill())
+    assert statuses[0] not in (0, 99)
+    assert "died" in message
+    statuses, ((printed, _), (silent, _)) = with_two_processes(lambda _: None)
+    assert statuses == [0, 0]
+    assert "explains" in printed
+    assert "explains" not in silent
+    for name in (
+        "alone",
+        "moved",
+    ):  # on one process: from the start, and from the pair's checkpoint
+        hpcfit("fit", job, "--out", tmp_path / name)
+        assert (
+            worst_error(summary(run)["parameters"], summary(tmp_path / name)["parameters"]) < 3e-4
+        )

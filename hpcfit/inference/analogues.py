@@ -47,4 +47,6 @@ class Analogues:
     def share(self, frame: int, cells: int) -> np.ndarray:
         """The weight of this frame's state, with `cells` along a pixel's side. All sum to one."""
         is_chosen = (self.frames == frame).repeat(cells, 0).repeat(cells, 1).astype(np.float32)
+        if frame not in self:
+            return is_chosen
         return ndimage.gaussian_filter(is_chosen, SEAM * cells, mode="nearest")

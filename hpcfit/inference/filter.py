@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import ndimage
@@ -13,11 +14,13 @@ from scipy import ndimage
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference import kalman
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.kalman import Innovations, KalmanSettings, Lanes, Sheet
+from hpcfit.inference.kalman import Ensemble, Innovations, KalmanSettings, Lanes, Sheet
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.measurements.recording import Recording
+from hpcfit.numerics.materialise import materialise
 from hpcfit.parallel.layout import Layout
 
+CHUNK = 16  # frames in one call
 SHORE = 3  # pixels along a mask's edge, which is known only to a pixel, are followed but not scored
 
 
@@ -30,13 +33,20 @@ class Placed(NamedTuple):
 
 
 class Assimilated(NamedTuple):
-    """One frame. `data` is calibrated, and `states` are the lanes' after it."""
+    """One frame. `data` is calibrated, and `state` is the estimate after it."""
 
     number: int
     data: np.ndarray
     innovations: Innovations
-    states: Array
-    spread: float
+    state: np.ndarray
+
+
+class Followed(NamedTuple):
+    """The ensemble after some frames, a weighted sum of its runs' states, and each frame."""
+
+    ensemble: Ensemble
+    summed: np.ndarray
+    frames: list[Assimilated]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +61,6 @@ class Filter:
         space: The model's parameters.
         place: The sheet on which a fit is simulated.
         settings: Of the Kalman update.
-        spreads: The least and the largest noise of the members.
-        first_spread: That with which they begin a pass.
-        adaptation: How much of a surprise's logarithm the next frame's spread takes on.
         seed: Every pass draws the same noise, so that its errors change only with the parameters.
     """
 
@@ -64,9 +71,6 @@ class Filter:
     space: ParameterSpace
     place: Callable[[Filtered], Placed]
     settings: KalmanSettings
-    spreads: tuple[float, float]
-    first_spread: float
-    adaptation: float
     seed: int
 
     def time(self, frame: int) -> float:
@@ -81,33 +85,53 @@ class Filter:
         """Each pixel's weight in the loss."""
         return self._is_scored / fit.calibration.variance
 
-    def first_states(self, fit: Filtered, states: np.ndarray) -> Array:
-        """Adds the members to those of the estimate and the probes."""
-        sheet, key = self.place(fit).sheet, jax.random.key(self.seed)
-        return kalman.first_lanes(
-            self.settings, sheet, self._own(fit), states, key, self.first_spread
-        )
+    def first_ensemble(self, fit: Filtered, runs: np.ndarray) -> Ensemble:
+        """From the states of the estimate and the probes."""
+        sheet, layout, _ = self.place(fit)
+        key, spread = jax.random.key(self.seed), np.float32(fit.spread)
+        first = kalman.first_ensemble(self.settings, sheet, self._own(fit), runs, key, spread)
+        return layout.to_host(first)
 
-    def run(
-        self, fit: Filtered, probes: np.ndarray, states: Any, frames: range, spread: float
-    ) -> Iterator[Assimilated]:
-        """`probes` are moves of the point, one a row. A frame uses up the states before it."""
-        (sheet, layout, _), own = self.place(fit), self._own(fit)
-        unmoved = np.zeros((1, len(fit.point)))
-        moves = np.concatenate([unmoved, probes, unmoved.repeat(self.settings.members, 0)])
-        lanes = self._lanes(fit, fit.point + moves)
+    def follow(
+        self,
+        fit: Filtered,
+        probes: np.ndarray,
+        ensemble: Ensemble,
+        frames: range,
+        shares: Callable[[int], Any] = lambda _: 0,
+    ) -> Followed:
+        """Through at most CHUNK frames.
+
+        Args:
+            fit: The point, the grid and the calibration.
+            probes: Moves of the point, one a row.
+            ensemble: As the first frame's exposure begins.
+            frames: Those to take in.
+            shares: For the frame that they begin, each cell's weight in a sum of the runs' states.
+        """
+        sheet, layout, view = self.place(fit)
+        data = np.full((CHUNK, *self.recording.shape), np.nan, np.float32)
+        weights = np.zeros((CHUNK, *view.shape), np.float32)
+        for index, frame in enumerate(frames):
+            data[index], weights[index] = self.data(fit, frame), shares(frame + 1)
+        lanes = self._lanes(fit, fit.point + np.pad(probes, ((1, 0), (0, 0))))
         precision = (1 / fit.calibration.variance).astype(np.float32)
-        for frame in frames:
-            data, key = self.data(fit, frame), jax.random.fold_in(jax.random.key(self.seed), frame)
-            exposed = layout.run_together(kalman.expose, (sheet, np.int32(frame)), states, lanes)
-            states, innovations = kalman.assimilate(
-                self.settings, sheet, own, *exposed, data, precision, key, spread
-            )
-            innovations = layout.to_host(innovations)
-            if np.isfinite(innovations.surprise):
-                factor = np.clip(float(innovations.surprise), 0.1, 10) ** self.adaptation
-                spread = float(np.clip(spread * factor, *self.spreads))
-            yield Assimilated(frame, data, innovations, states, spread)
+        chunk = _Chunk(np.int32(frames.start), np.int32(len(frames)), data, precision, weights)
+        ensemble, summed, kept = layout.to_host(
+            _follow(self.settings, layout, sheet, lanes, ensemble, chunk, jax.random.key(self.seed))
+        )
+        each = zip(frames, data, map(Innovations, *kept[0]), kept[1], strict=False)
+        return Followed(ensemble, summed, [Assimilated(*x) for x in each])
+
+    def states(self, fit: Filtered, frames: range) -> Iterator[tuple[int, np.ndarray]]:
+        """The estimate as each frame begins, from the fit's first state on."""
+        state, no_probes = fit.first, np.zeros((0, len(fit.point)))
+        ensemble = self.first_ensemble(fit, state[None])
+        for start in range(0, len(frames), CHUNK):
+            ensemble, _, followed = self.follow(fit, no_probes, ensemble, frames[start:][:CHUNK])
+            for frame in followed:
+                yield frame.number, state
+                state = frame.state
 
     def alone(self, fit: Filtered, state: np.ndarray, frame: int) -> tuple[np.ndarray, ...]:
         """One uncorrected frame: the state at its own time, the next one's, and the picture."""
@@ -140,6 +164,50 @@ class Filter:
 
     def _own(self, fit: Filtered) -> Lanes:
         return Lanes(*(x[0] for x in self._lanes(fit, fit.point[None])))
+
+
+class _Chunk(NamedTuple):
+    first: Any
+    count: Any
+    data: Any
+    precision: Any
+    shares: Any
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _follow(
+    settings: KalmanSettings,
+    layout: Layout,
+    sheet: Sheet,
+    lanes: Lanes,
+    ensemble: Ensemble,
+    chunk: _Chunk,
+    key: Array,
+) -> tuple[Ensemble, Array, tuple[Innovations, Array]]:
+    """One call, since the memory of a call for each frame costs more than its arithmetic."""
+    own = Lanes(*(x[0] for x in lanes))
+    alike = Lanes(*(x[:1].repeat(settings.members, 0) for x in lanes))
+
+    def next_frame(index: Array, carried: Any) -> Any:
+        (runs, members, spread), summed, kept = carried
+        frame = chunk.first + index
+        runs, pictures = layout.run_together(kalman.expose, (sheet, frame), runs, lanes)
+        members, shown = layout.run_together(kalman.expose, (sheet, frame), members, alike)
+        seen = chunk.data[index], chunk.precision, jax.random.fold_in(key, frame)
+        ensemble, innovations = kalman.assimilate(
+            settings, sheet, own, Ensemble(runs, members, spread), (pictures, shown), *seen
+        )
+        latest = innovations, ensemble.runs[0]
+        kept = jax.tree.map(
+            lambda all_, x: all_.at[index].set(x), kept, materialise(lambda: latest)
+        )
+        return ensemble, summed + chunk.shares[index][None, None] * ensemble.runs, kept
+
+    pixels, runs = chunk.precision.shape, ensemble.runs
+    shapes = pixels, (len(runs), *pixels), pixels, runs.shape[1:]
+    *innovations, states = (jnp.zeros((CHUNK, *shape), runs.dtype) for shape in shapes)
+    carried = ensemble, jnp.zeros_like(runs), (Innovations(*innovations), states)
+    return jax.lax.fori_loop(0, chunk.count, next_frame, carried)
 
 
 def frame_sums(picture: np.ndarray, data: np.ndarray) -> list[float]:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hpcfit.forcing.forcing import Forcing
@@ -23,6 +24,7 @@ from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.nudging import within_limits
 from hpcfit.measurements.imaging import PARTS, image
 from hpcfit.models.parameters import Params
+from hpcfit.numerics.materialise import materialise
 from hpcfit.solvers.simulation import Simulation, Times, rollout, tendencies
 
 
@@ -38,6 +40,9 @@ class KalmanSettings:
         gross: The error beyond which all the rest goes straight into v. No member holds a wave
             that was lost, or that comes in from outside the view.
         tether: How far a probe may stray from the estimate, where the gain does not hold it.
+        spreads: The least and the largest size of the noise.
+        first_spread: That with which the members begin a pass.
+        adaptation: How much of a surprise's logarithm the next frame's spread takes on.
     """
 
     members: int
@@ -46,6 +51,17 @@ class KalmanSettings:
     hidden_noise: float
     gross: float
     tether: float
+    spreads: tuple[float, float]
+    first_spread: float
+    adaptation: float
+
+
+class Ensemble(NamedTuple):
+    """The states of the estimate and its probes, those of the members, and their noise's size."""
+
+    runs: Any
+    members: Any
+    spread: Any
 
 
 class Lanes(NamedTuple):
@@ -85,15 +101,11 @@ class Sheet(eqx.Module):
 
 
 class Innovations(NamedTuple):
-    """Of one frame, with a row for the estimate and each probe. Errors are 0 where unobserved.
-
-    `surprise` is the size of the estimate's update over the size that the members expected.
-    """
+    """Of one frame, with a row for the estimate and each probe. Errors are 0 where unobserved."""
 
     predicted: Any
     errors: Any
     left: Any
-    surprise: Any
 
 
 def expose(shared: tuple[Sheet, Any], state: Array, lane: Lanes) -> tuple[Array, Array]:
@@ -113,54 +125,62 @@ def expose_in_halves(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def first_lanes(
-    settings: KalmanSettings,
-    sheet: Sheet,
-    lane: Lanes,
-    states: Array,
-    key: Array,
-    spread: Any,
-) -> Array:
-    """The states of the estimate and the probes, and then new members."""
-    states = jax.vmap(functools.partial(within_limits, sheet.simulation.model))(states)
-    return jnp.concatenate([states, _members(settings, sheet, lane, states[0], 0.0, key, spread)])
+def first_ensemble(
+    settings: KalmanSettings, sheet: Sheet, lane: Lanes, runs: Array, key: Array, spread: Any
+) -> Ensemble:
+    """New members, around the first of these states."""
+    runs = jax.vmap(functools.partial(within_limits, sheet.simulation.model))(runs)
+    members = _members(settings, sheet, lane, runs[0], 0.0, key, settings.first_spread)
+    return Ensemble(runs, members, spread)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=3)
 def assimilate(
     settings: KalmanSettings,
     sheet: Sheet,
     lane: Lanes,
-    states: Array,
-    predicted: Array,
+    ensemble: Ensemble,
+    predicted: tuple[Array, Array],
     observed: Array,
     precision: Array,
     key: Array,
-    spread: Any,
-) -> tuple[Array, Innovations]:
-    """Corrects every lane by one frame's data, and adds noise of this `spread` to the members."""
-    local, runs, cells = settings.localisation, len(states) - settings.members, sheet.cells
+) -> tuple[Ensemble, Innovations]:
+    """Corrects the runs and the members, which `predicted` these pictures, by one frame's data."""
+    (runs, members, spread), (pictures, shown) = ensemble, predicted
+    local, count, cells = settings.localisation, len(runs), sheet.cells
     is_seen = jnp.isfinite(observed)
     precision = jnp.where(is_seen, precision, 0)
-    before = jnp.where(is_seen[None], observed[None] - predicted[:runs], 0)
+    before = jnp.where(is_seen[None], observed[None] - pictures, 0)
     # A member that blew up is replaced by the estimate.
-    is_sound = jnp.abs(predicted[runs:]).max((1, 2), keepdims=True) < 10
-    shown = jnp.where(is_sound, predicted[runs:], predicted[:1])
-    anomalies = jnp.where(is_sound[:, None], states[runs:], states[:1])
-    anomalies, shown = (x - functools.reduce(jnp.add, x)[None] / len(x) for x in (anomalies, shown))
+    is_sound = jnp.abs(shown).max((1, 2), keepdims=True) < 10
+    shown = _anomalies(jnp.where(is_sound, shown, pictures[:1]))
+    anomalies = _anomalies(jnp.where(is_sound[:, None], members, runs[:1]))
     mixtures = local.mixtures(shown, jnp.concatenate([before, -shown / 2]), precision)
-    change = local.mixed(anomalies, mixtures, cells)
-    answer = local.mixed(shown[:, None], mixtures[..., :runs], 1)[:, 0]
+    for_runs, for_members = mixtures[..., :count], mixtures[..., count:]
+    answer = local.mixed(shown[:, None], for_runs, 1)[:, 0]
     after = jnp.where(is_seen[None], before - answer, 0)
 
-    gross = after - jnp.clip(after, -settings.gross, settings.gross)
-    moved = (states[:runs] + change[:runs]).at[:, 0].add(gross.repeat(cells, 1).repeat(cells, 2))
-    moved = jax.vmap(functools.partial(within_limits, sheet.simulation.model))(moved)
-    moved = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
-    members = _members(settings, sheet, lane, moved[0], anomalies + change[runs:], key, spread)
+    excess = after - jnp.clip(after, -settings.gross, settings.gross)
+    gross = materialise(lambda: excess.repeat(cells, 1).repeat(cells, 2))
+    is_voltage = (np.arange(runs.shape[1]) == 0).reshape(1, -1, 1, 1)
+    limited = jax.vmap(functools.partial(within_limits, sheet.simulation.model))
+    change = local.mixed(anomalies, for_runs, cells) + is_voltage * gross[:, None]
+    moved = materialise(lambda: limited(runs + change))
+    held = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
+    kept = for_members + jnp.eye(len(members))[None, None]
+    left = materialise(lambda: local.mixed(anomalies, kept, cells))
+    members = _members(settings, sheet, lane, moved[0], left, key, spread)
+
+    # The size of the estimate's update, over the size that the members expected.
     expected = jnp.sum(precision * shown.var(0, ddof=1))
-    surprise = jnp.sum(precision * answer[0] * before[0]) / jnp.where(expected, expected, jnp.nan)
-    return jnp.concatenate([moved, members]), Innovations(predicted[0], before, after[0], surprise)
+    surprise = jnp.sum(precision * answer[0] * before[0]) / expected
+    factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
+    spread = jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
+    return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0])
+
+
+def _anomalies(values: Array) -> Array:
+    mean = materialise(lambda: functools.reduce(jnp.add, values) / len(values))
+    return values - mean[None]
 
 
 def _members(

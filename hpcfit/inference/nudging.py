@@ -33,7 +33,9 @@ class Innovation(NamedTuple):
 
 def within_limits(model: Model, state: State) -> State:
     limits = [VOLTAGE_LIMITS, *(field.limits for field in model.fields[1:])]
-    return jnp.stack([jnp.clip(y, *span) for y, span in zip(state, limits, strict=True)])
+    # Broadcasting vectorises on CPUs; stacking does not.
+    low, high = np.array(limits, state.dtype).T.reshape(2, -1, *[1] * (state.ndim - 1))
+    return jnp.clip(state, low, high)
 
 
 class Nudging(eqx.Module):

@@ -172,7 +172,7 @@ def _hand_back(estimate: Estimate, fit: Filtered) -> None:
 
 def _without_optics(filters: Filters, estimate: Estimate) -> Filtered:
     fit = _as_it_is(filters, estimate)
-    fit.optics[:2], fit.spread = 0, filters(estimate).spreads[0]
+    fit.optics[:2], fit.spread = 0, filters(estimate).settings.spreads[0]
     return fit
 
 

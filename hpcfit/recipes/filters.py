@@ -64,12 +64,12 @@ class Filters:
                 hidden_noise=0.02,
                 gross=max(OUTLIERS, 4 * scales.noise),
                 tether=0.1,  # twenty times a probe's move
+                # With less, a pass would remember its first state, which was fitted to the same
+                # noise. With more, the state takes up the errors of the calibration.
+                spreads=(float(np.clip(scales.noise / 20, 0.001, 0.02)), 0.05),
+                first_spread=0.2,  # an analogue is a little early or late
+                adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             ),
-            # With less, a pass would remember its first state, which was fitted to the same noise.
-            # With more, the state takes up the errors of the calibration.
-            spreads=(float(np.clip(scales.noise / 20, 0.001, 0.02)), 0.05),
-            first_spread=0.2,  # an analogue is a little early or late
-            adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             seed=inputs.options.seed,
         )
 
@@ -107,7 +107,6 @@ class Filters:
             analogues=self._analogues,
             anchor=frames[-min(math.ceil(2 * survey.cycle), len(frames) - 1)],
             last_cycle=frames[-round(survey.cycle)],
-            chunk=16,
             difference=0.005,  # far above rounding, and still linear
             outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
             noise_width=3.0,
@@ -167,7 +166,7 @@ class Filters:
             1,
             state,
             calibration,
-            filter_.spreads[1],
+            filter_.settings.spreads[1],
             copy.deepcopy(estimate.members),
         )
         fit.first = filter_.alone(fit, state, start)[0]  # half a frame on

@@ -5,18 +5,20 @@ and the pixels' calibration. The filter has eliminated the state, so that cannot
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from hpcfit.inference.analogues import Analogues
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.evidence import BLOCKS, Evidence
-from hpcfit.inference.filter import Filter
+from hpcfit.inference.filter import CHUNK, Filter
 from hpcfit.inference.filtered import Filtered, Moment
+from hpcfit.inference.kalman import Ensemble
 from hpcfit.inference.posterior import Posterior, Unknowns
 from hpcfit.inference.stage import Stage, StageState
 
@@ -31,7 +33,6 @@ class Passes:
         analogues: The frames whose states, patched together, start the next pass.
         anchor: A frame whose state is kept for a free run, as the last one's is.
         last_cycle: Another such frame.
-        chunk: Frames from one chance of a checkpoint to the next.
         difference: A probe's move.
         outliers: The error beyond which the loss grows only linearly.
         noise_width: Pixels over which the noise's variance is pooled.
@@ -51,7 +52,6 @@ class Passes:
     analogues: Analogues
     anchor: int
     last_cycle: int
-    chunk: int
     difference: float
     outliers: float
     noise_width: float
@@ -74,7 +74,8 @@ class FilteringState(StageState):
     passes: int = 0
     accepted: Filtered | None = None  # the fit as its latest sound pass had it
     frame: int = 0  # the next one, once a pass has begun
-    states: np.ndarray | None = None  # of the lanes; between passes, without the members
+    runs: np.ndarray | None = None  # the states of the estimate and its probes
+    members: np.ndarray | None = None
     evidence: Evidence | None = None
     recurred: np.ndarray | None = None  # the next first states of the estimate and its probes
 
@@ -117,7 +118,7 @@ class Filtering(Stage[FilteringState]):
             is_over = _step_forward(state, filter_, passes, unknowns)
         else:
             is_over = _step_back(state, passes)
-        state.evidence = state.recurred = None
+        state.evidence = state.recurred = state.members = None
         state.estimate.move(state.fit.logs)
         if state.accepted:
             state.estimate.loss = float(np.median(state.fit.calibration.variance))
@@ -134,40 +135,34 @@ class Filtering(Stage[FilteringState]):
 def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.ndarray) -> bool:
     """Through one chunk of frames. False if the estimate or a probe has diverged."""
     fit, frames = state.fit, passes.frames
-    states: Any = state.states
     probes = passes.difference * np.eye(len(is_free))[is_free]
-    layout, runs = filter_.place(fit).layout, 1 + len(probes)
+    ensemble = Ensemble(state.runs, state.members, np.float32(fit.spread))
     if state.evidence is None:
         state.frame, state.evidence = frames.start, Evidence.none(fit.calibration, len(probes))
-        first = np.tile(fit.first, (runs, 1, 1, 1)) if states is None else states
-        states, state.recurred = filter_.first_states(fit, first), np.zeros_like(first)
-    chunk = range(state.frame, min(state.frame + passes.chunk, frames.stop))
+        runs = np.tile(fit.first, (1 + len(probes), 1, 1, 1)) if state.runs is None else state.runs
+        ensemble, state.recurred = filter_.first_ensemble(fit, runs), np.zeros_like(runs)
+    chunk = range(state.frame, min(state.frame + CHUNK, frames.stop))
+    shares = functools.partial(passes.analogues.share, cells=fit.cells)
+    followed = filter_.follow(fit, probes, ensemble, chunk, shares)
+    if not all(np.abs(frame.innovations.errors).max() < 1e3 for frame in followed.frames):
+        return False
+    state.runs, state.members, spread = followed.ensemble
+    fit.spread, state.frame = float(spread), chunk.stop
+    state.recurred += followed.summed
+
+    moments = {x.number + 1: Moment(x.number + 1, x.state.copy()) for x in followed.frames}
+    fit.anchor = moments.get(passes.anchor, fit.anchor)
+    fit.last_cycle = moments.get(passes.last_cycle, fit.last_cycle)
+    fit.last = moments.get(frames[-1], fit.last)
     scored, precision = frames[passes.settling :], filter_.precision(fit)
-    for frame in filter_.run(fit, probes, states, chunk, fit.spread):
-        errors = frame.innovations.errors
-        if not np.abs(errors).max() < 1e3:
-            return False
-        if frame.number + 1 in passes.analogues:
-            share = passes.analogues.share(frame.number + 1, fit.cells)
-            state.recurred += share * layout.to_host(frame.states)[:runs]
-        if frame.number + 1 == passes.anchor:
-            fit.anchor = Moment(frame.number + 1, layout.to_host(frame.states[0]))
-        if frame.number + 1 == passes.last_cycle:
-            fit.last_cycle = Moment(frame.number + 1, layout.to_host(frame.states[0]))
-        if frame.number + 1 == frames[-1]:
-            fit.last = Moment(frame.number + 1, layout.to_host(frame.states[0]))
-        if frame.number in scored:
+    for number, data, innovations, _ in followed.frames:
+        if number in scored:
+            errors, block = innovations.errors, BLOCKS * scored.index(number) // len(scored)
             # A probe far from the estimate has lost a wave there, and shows no derivative.
             is_linear = np.abs(errors - errors[0]).max(0) < passes.outliers / 3
-            weight = (np.isfinite(frame.data) & is_linear) / np.hypot(
-                1, errors[0] / passes.outliers
-            )
-            time, block = (
-                filter_.time(frame.number),
-                BLOCKS * scored.index(frame.number) // len(scored),
-            )
-            state.evidence.add(frame.innovations, passes.difference, weight, precision, time, block)
-    fit.spread, state.frame, state.states = frame.spread, chunk.stop, layout.to_host(frame.states)
+            weight = (np.isfinite(data) & is_linear) / np.hypot(1, errors[0] / passes.outliers)
+            time = filter_.time(number)
+            state.evidence.add(innovations, passes.difference, weight, precision, time, block)
     return True
 
 
@@ -210,8 +205,8 @@ def _step_forward(
     # The probes show how the states move with the point. They go on into the next pass, whose
     # first state would otherwise hold the point back.
     runs = state.recurred
-    state.states = runs + np.einsum("p,p...", moves, runs[1:] - runs[0])
-    fit.first = state.states[0]
+    state.runs = runs + np.einsum("p,p...", moves, runs[1:] - runs[0])
+    fit.first = state.runs[0]
     return has_converged or is_cut_short
 
 
@@ -220,7 +215,7 @@ def _step_back(state: FilteringState, passes: Passes) -> bool:
     if state.accepted is None:
         return True
     step, state.fit = state.fit.point - state.accepted.point, copy.deepcopy(state.accepted)
-    state.states, state.radius = None, float(np.linalg.norm(step)) / 3
+    state.runs, state.radius = None, float(np.linalg.norm(step)) / 3
     if state.passes >= passes.most or np.abs(step).max() < passes.tolerance:
         return True
     state.fit.move(state.fit.point + step / 3)

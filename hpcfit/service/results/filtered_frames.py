@@ -46,13 +46,10 @@ def write_filtered_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
             )
 
     plain = filters.on_cells(estimate, min(fit.cells, PLAIN_CELLS))
-    (_, layout, view), state = filter_.place(plain), plain.first
-    states, no_probes = filter_.first_states(plain, state[None]), np.zeros((0, len(fit.point)))
-    followed = range(frames.start, fit.anchor.frame)
-    for frame in filter_.run(plain, no_probes, states, followed, fit.spread):
-        middle, _, picture = filter_.alone(plain, state, frame.number)
-        write(frame.number, view, middle, picture)
-        state = layout.to_host(frame.states[0])
+    view = filter_.place(plain).view
+    for frame, state in filter_.states(plain, range(frames.start, fit.anchor.frame)):
+        middle, _, picture = filter_.alone(plain, state, frame)
+        write(frame, view, middle, picture)
 
     view, sums, noises = filter_.place(fit).view, [], []
     run = filter_.free_run(fit, fit.anchor.state, range(fit.anchor.frame, frames.stop))

@@ -12,6 +12,7 @@ from hpcfit.measurements.recording import VALUES_A_READ, Recording
 from hpcfit.preparation.scales import NOISY, PATCH_FRAMES, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
+LONG_BEAT = 1.5  # mean intervals, in a rhythm that does not repeat
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _smooth(traces: np.ndarray) -> np.ndarray:
 
 
 def _cycle_length(traces: np.ndarray) -> float:
-    """The dominant period in frames, or the whole length if no beat repeats."""
+    """Frames that hold a time of rest: the dominant period, or else a long beat."""
     times = np.linspace(-1, 1, len(traces))
     filled = np.nan_to_num(traces - np.nanmean(traces, 0))
     trend = np.polynomial.polynomial.polyvander(times, 2)
@@ -117,7 +118,18 @@ def _cycle_length(traces: np.ndarray) -> float:
     spectrum = np.mean(np.abs(np.fft.rfft(steady, 2 * len(traces), axis=0)) ** 2, 1)
     similarity = np.fft.irfft(spectrum)[: len(traces) * 2 // 3]
     later = np.where(np.cumsum(similarity < 0) > 0, similarity, 0)
-    return float(later.argmax() if later.max() > 0.2 * similarity[0] else len(traces))
+    long_beat = LONG_BEAT * len(traces) / max(_beats(steady), LONG_BEAT)
+    # A meandering rotor may repeat best after many turns.
+    is_periodic = later.max() > 0.2 * similarity[0] and later.argmax() < 2 * long_beat
+    return float(later.argmax()) if is_periodic else long_beat
+
+
+def _beats(steady: np.ndarray) -> float:
+    """How often the stronger half of the traces rise from well below their mean to well above."""
+    deviation = steady.std(0)
+    is_strong = deviation >= np.median(deviation)
+    sides = np.sign(steady) * (np.abs(steady) > deviation / 2)
+    return float(np.median([np.sum(np.diff(x[x != 0]) > 0) for x in sides.T[is_strong]]))
 
 
 def _interpolate(knots: np.ndarray, times: np.ndarray, frames: int) -> np.ndarray:

@@ -44,6 +44,25 @@ def test_camera_counts_become_the_voltage(tmp_path, sign):
     np.testing.assert_array_equal(clean.read(slice(40, 50), region), found[40:50, 5:9, :7])
 
 
+@pytest.mark.parametrize("unlike", [6, 12])
+def test_drift_is_removed_where_the_rhythm_hardly_repeats(tmp_path, unlike):
+    """Each pixel has its own intervals, as near a meandering rotor."""
+    rng, t = np.random.default_rng(0), np.arange(300)[:, None, None, None]
+    intervals = rng.uniform(14, 42, (unlike, 8, 8))
+    intervals *= 26 / intervals.mean(0)
+    starts = np.cumsum(np.tile(intervals, (12 // unlike, 1, 1)), 0)
+    v = np.where(t >= starts, np.exp(-(((t - starts) / 7) ** 4)), 0).max(1)
+    drift = 0.8 * t[:, 0] / 300
+    raw = opened(tmp_path, 30_000 - 2000 * (v + drift) + rng.normal(0, 20, v.shape))
+    found = conditioning.apply(raw, conditioning.decide(raw)).read()
+    assert np.sqrt(np.mean((found - v) ** 2)) < 0.05
+
+
+def test_one_long_beat_is_not_taken_for_drift(tmp_path):
+    counts = 900 * plane_waves()[:70] + np.random.default_rng(0).normal(0, 40, (70, 20, 24))
+    assert conditioning.decide(opened(tmp_path, counts)).knots == 1
+
+
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_scales_come_from_the_data(tmp_path, noise):
     v = plane_waves()

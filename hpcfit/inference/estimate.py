@@ -24,6 +24,12 @@ class Covariance:
 
 
 @dataclass
+class Rival:
+    model: str
+    filtered: Filtered
+
+
+@dataclass
 class Estimate:
     """All that a fit has found. Arrays on the devices are (1, any, *space), for the best member.
 
@@ -43,6 +49,7 @@ class Estimate:
         held_back: The sums of a forecast of the held-back frames, as in `Stretch`.
         period_matched: Whether time was rescaled to the recorded period.
         filtered: What the filter has found, if it took over. It then holds the state.
+        rival: Another model's, which is set aside while this one is tried.
     """
 
     model: str
@@ -59,6 +66,7 @@ class Estimate:
     held_back: np.ndarray | None = None
     period_matched: bool = False
     filtered: Filtered | None = None
+    rival: Rival | None = None
 
     @property
     def logs(self) -> np.ndarray:

@@ -36,6 +36,7 @@ class Filtered:
         covariance: From the noise and the prior.
         scatter: How far blocks of frames disagree, relative to independent errors.
         grid_error: How far the point lies from that of an infinitely fine grid, if that is known.
+        self_sustained: The share of the variance, without the noise, that a free cycle explains.
         is_on_own_grid: Whether the data are a simulation's own cells, seen through no optics.
         is_final: Whether a finer grid was tried, and fitted worse.
     """
@@ -55,6 +56,7 @@ class Filtered:
     covariance: np.ndarray | None = None
     scatter: float = 0.0
     grid_error: np.ndarray | None = None
+    self_sustained: float | None = None
     is_on_own_grid: bool = False
     is_final: bool = False
 

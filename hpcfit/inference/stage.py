@@ -24,13 +24,13 @@ S = TypeVar("S", bound=StageState)
 class Stage(ABC, Generic[S]):
     """`name` is unique in a fit, and `cost` is the stage's rough share of its time.
 
-    It is passed over unless it `is_wanted` when its turn comes. Stages that are only a `fallback`
-    count towards the time left once one of them runs.
+    It is passed over unless it `is_wanted` when its turn comes. The stages of a `fallback` count
+    towards the time left only while one of them runs.
     """
 
     name: str
     cost: float
-    fallback: bool = False
+    fallback: str = ""
     is_wanted: Callable[[Estimate], bool] = lambda _: True
     state_type: ClassVar[type[StageState]] = StageState
 

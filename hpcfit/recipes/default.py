@@ -71,6 +71,8 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     # A wave that has settled says more than a filter can assume, where the model is exact.
     steady = (RECOVER, STEADY) if setup.whole.is_only_noisy else ()
 
+    search = kit.search(reserve, setup.patch) if (reserve := setup.inputs.reserve) else None
+
     def is_wanted(name: str, estimate: Estimate) -> bool:
         is_exact = is_on_own_grid(estimate) and not estimate.rim
         return not is_filtered(estimate) or (name in steady and is_exact)
@@ -78,13 +80,13 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     return [
         *first,
         *(
-            dataclasses.replace(stage, fallback=is_clean)
-            for stage in filter_stages(Filters(setup), after_polish=is_clean)
+            dataclasses.replace(stage, fallback=stage.fallback or "filter" * is_clean)
+            for stage in filter_stages(Filters(setup), is_clean, search)
         ),
         *(
             dataclasses.replace(
                 stage,
-                fallback=not (is_clean or stage.name in steady),
+                fallback="" if is_clean or stage.name in steady else "nudging",
                 is_wanted=functools.partial(is_wanted, stage.name),
             )
             for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
@@ -181,7 +183,7 @@ def _search(kit: _Kit) -> Stages:
         inputs.survey.depth and not inputs.driven and is_guessed
     ):
         return [kit.search(next(iter(inputs.models)), patch, starts_only=True)]
-    stages: Stages = [kit.search(model, patch) for model in inputs.models]
+    stages: Stages = [kit.search(model, patch) for model in inputs.searched]
     if inputs.recording.cloud and "D_ani" in inputs.space.free and "D_ani" not in inputs.guesses[0]:
         stages.append(kit.once("start the anisotropy", choices.start_anisotropy))
     return stages

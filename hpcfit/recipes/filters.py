@@ -66,7 +66,7 @@ class Filters:
                 tether=0.1,  # twenty times a probe's move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
-                spreads=(float(np.clip(scales.noise / 20, 0.001, 0.02)), 0.05),
+                spreads=(round(float(np.clip(scales.noise / 20, 0.001, 0.02)), 3), 0.05),
                 first_spread=0.2,  # an analogue is a little early or late
                 adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             ),
@@ -133,7 +133,8 @@ class Filters:
         ]
         rows += [
             (has_optics and not camera.blur, 0, 64, 0, 10),
-            (has_optics and camera.exposure is None, 0, 1, 0.5, 1),
+            # A slow dye or sensor lengthens it, and a bound at the usual 1 would bias the rest.
+            (has_optics and camera.exposure is None, 0, 1.5, 0.5, 1),
             (calibrates, 0.3, 3, 1, 0.5),
             (calibrates, -1, 1, 0, 0.3),
             *[(True, -3, 3, 0, 1)] * 2,

@@ -57,7 +57,8 @@ class Inputs:
     """`models` and `spaces` hold the candidates, the preferred one first.
 
     Starts are searched on `patch`, a small and busy part of the recording. A `driven` fit is never
-    nudged: its `source` brings every wave about. `guesses` has one entry a member.
+    nudged: its `source` brings every wave about. `guesses` has one entry a member. The model in
+    `reserve` is tried only if the filter finds the others wrong.
     """
 
     options: Options
@@ -69,6 +70,7 @@ class Inputs:
     source: FoundSource | None
     driven: bool
     measurement: Measurement | None
+    reserve: str | None
 
     @property
     def recording(self) -> Recording:
@@ -77,6 +79,10 @@ class Inputs:
     @property
     def space(self) -> ParameterSpace:
         return next(iter(self.spaces.values()))
+
+    @property
+    def searched(self) -> list[str]:
+        return [name for name in self.models if name != self.reserve]
 
     @property
     def is_filmed(self) -> bool:
@@ -118,7 +124,7 @@ class Inputs:
         lines = self.survey.describe()
         if isinstance(self.source, HiddenFoci):
             lines.append(f"foci: {len(self.source.guesses[0].sites)}, to be located")
-        return [*lines, f"members: {len(self.guesses)}, for {' or '.join(self.spaces)}"]
+        return [*lines, f"members: {len(self.guesses)}, for {' or '.join(self.searched)}"]
 
 
 def make_inputs(request: Request) -> Inputs:
@@ -135,7 +141,7 @@ def make_inputs(request: Request) -> Inputs:
     driven = isinstance(source, HiddenFoci) or (bool(source) and found.scales.noisy)
     # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
     is_tissue = driven and found.is_camera and recording.is_sheet and options.fit.method != "adam"
-    if is_tissue and len(models) == len(AUTO_MODELS) and not any(mentions.values()):
+    if is_open := len(models) == len(AUTO_MODELS) and not any(mentions.values()):
         models.append(get_model(TRIANGULAR))
 
     is_filmed = found.is_camera and options.later_defaults
@@ -174,7 +180,7 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
-    return Inputs(
+    inputs = Inputs(
         options=options,
         survey=found,
         patch=_patch(found, source, driven),
@@ -184,7 +190,12 @@ def make_inputs(request: Request) -> Inputs:
         source=source,
         driven=driven,
         measurement=measurement,
+        reserve=TRIANGULAR if is_open and not is_tissue else None,
     )
+    if inputs.reserve and not inputs.suits_the_filter:
+        del inputs.models[TRIANGULAR], inputs.spaces[TRIANGULAR]
+        return dataclasses.replace(inputs, reserve=None)
+    return inputs
 
 
 def is_fully_guessed(declared: Sequence[Parameter], guess: Guess, options: Options) -> bool:

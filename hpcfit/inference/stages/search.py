@@ -15,12 +15,16 @@ from hpcfit.inference.stage import Stage, StageState
 
 @dataclass(frozen=True)
 class Starts:
-    """Each member starts from the best of its `draws`, with whatever its guess gives put in."""
+    """Each member starts from the best of its `draws`, with whatever its guess gives put in.
+
+    The `inherited` parameters of a second model start where the first one has them.
+    """
 
     guesses: Sequence[Mapping[str, float]]
     seed: int
     draws: int
     refractoriness: float
+    inherited: Callable[[Estimate], Mapping[str, float]] = lambda _: {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +80,8 @@ class Search(Stage[SearchState]):
     state_type: ClassVar = SearchState
 
     def applies(self, estimate: Estimate) -> bool:
-        return estimate.model == self.model or estimate.members.loss.min() >= self.convincing
+        is_open = estimate.model == self.model or estimate.members.loss.min() >= self.convincing
+        return bool(is_open) and self.is_wanted(estimate)
 
     def start(self, estimate: Estimate) -> SearchState:
         free = self._descent(estimate).problem.parameters.free
@@ -88,7 +93,7 @@ class Search(Stage[SearchState]):
     def step(self, state: SearchState) -> SearchState:
         descent, members = self._descent(state.estimate), state.members
         if state.started < len(members):
-            state.started = self._start_a_batch(descent, members, state.started)
+            state.started = self._start_a_batch(descent, state)
             state.progress = state.started / len(members) * (1 if self.starts_only else 0.15)
             return state
         iterates = state.iterates = state.iterates or descent.begin(members)
@@ -109,18 +114,23 @@ class Search(Stage[SearchState]):
         if not state.challenger:
             return holder
         challenger = dataclasses.replace(holder, model=self.model, members=state.challenger)
-        scores = {each.model: self.score(each) for each in (holder, challenger)}
+        known = holder.model_scores
+        scores = {x.model: known.get(x.model) or self.score(x) for x in (holder, challenger)}
         winner = challenger if self.margin * scores[self.model] < scores[holder.model] else holder
-        return dataclasses.replace(winner, model_scores=holder.model_scores | scores)
+        return dataclasses.replace(winner, model_scores=known | scores)
 
     def _descent(self, estimate: Estimate) -> Descent:
         return self.descent_of(dataclasses.replace(estimate, model=self.model))
 
-    def _start_a_batch(self, descent: Descent, members: Members, first: int) -> int:
+    def _start_a_batch(self, descent: Descent, state: SearchState) -> int:
         """Returns the index of the next member."""
         starts, space = self.starts, descent.problem.parameters
-        batch = range(first, min(first + descent.batch, len(members)))
-        draws = [space.draw(starts.seed, m, starts.draws, starts.guesses[m]) for m in batch]
+        members, inherited = state.members, starts.inherited(state.estimate)
+        batch = range(state.started, min(state.started + descent.batch, len(members)))
+        draws = [
+            space.draw(starts.seed, m, starts.draws, {**inherited, **starts.guesses[m]})
+            for m in batch
+        ]
         logs = np.concatenate(draws)
         losses = np.full(len(logs), np.inf)
         if len(logs) > len(batch):

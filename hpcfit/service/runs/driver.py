@@ -66,7 +66,7 @@ class Driver:
             loss = estimate.member_loss if estimate.loss is None else estimate.loss
             position.history.append((stage.name, loss, parameters := self.parameters(estimate)))
             first = pace or (now, state.progress)
-            costs = [each.cost * (stage.fallback or not each.fallback) for each in stages]
+            costs = [each.cost * (each.fallback in ("", stage.fallback)) for each in stages]
             overall, left = _outlook(costs, index, state.progress, now, first)
             self.report(Update(stage.name, ended, overall, left, loss, parameters))
             pace = None if ended else first

@@ -61,7 +61,7 @@ class Filter:
         space: The model's parameters.
         place: The sheet on which a fit is simulated.
         settings: Of the Kalman update.
-        seed: Every pass draws the same noise, so that its errors change only with the parameters.
+        seed: Of the members' noise.
     """
 
     recording: Recording
@@ -88,7 +88,7 @@ class Filter:
     def first_ensemble(self, fit: Filtered, runs: np.ndarray) -> Ensemble:
         """From the states of the estimate and the probes."""
         sheet, layout, _ = self.place(fit)
-        key, spread = jax.random.key(self.seed), np.float32(fit.spread)
+        key, spread = self._key(fit), np.float32(fit.spread)
         first = kalman.first_ensemble(self.settings, sheet, self._own(fit), runs, key, spread)
         return layout.to_host(first)
 
@@ -118,7 +118,7 @@ class Filter:
         precision = (1 / fit.calibration.variance).astype(np.float32)
         chunk = _Chunk(np.int32(frames.start), np.int32(len(frames)), data, precision, weights)
         ensemble, summed, kept = layout.to_host(
-            _follow(self.settings, layout, sheet, lanes, ensemble, chunk, jax.random.key(self.seed))
+            _follow(self.settings, layout, sheet, lanes, ensemble, chunk, self._key(fit))
         )
         each = zip(frames, data, map(Innovations, *kept[0]), kept[1], strict=False)
         return Followed(ensemble, summed, [Assimilated(*x) for x in each])
@@ -156,6 +156,10 @@ class Filter:
             return inside
         core = ndimage.binary_erosion(mask, iterations=SHORE, border_value=1)
         return inside & (core if (inside & core).sum() > mask.sum() / 4 else mask)
+
+    def _key(self, fit: Filtered) -> Array:
+        """New for each pass. The same errors of the gain would build up in the first state."""
+        return jax.random.fold_in(jax.random.key(self.seed), fit.passes)
 
     def _lanes(self, fit: Filtered, points: np.ndarray) -> Lanes:
         logs, optics, fibres = fit.split(points)

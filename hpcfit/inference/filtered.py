@@ -29,6 +29,7 @@ class Filtered:
         calibration: Of the pixels.
         spread: The size of the model's error in a frame, which the members are given as noise.
         nudged: The members as nudging left them.
+        passes: How many have led to it.
         anchor: Where the result's free run starts.
         last_cycle: Where the free run that judges the filter starts.
         last: The latest pass's last frame, where forecasts start.
@@ -49,6 +50,7 @@ class Filtered:
     calibration: Calibration
     spread: float
     nudged: Members
+    passes: int = 0
     anchor: Moment | None = None
     last_cycle: Moment | None = None
     last: Moment | None = None

@@ -28,6 +28,20 @@ from hpcfit.numerics.materialise import materialise
 from hpcfit.solvers.simulation import Simulation, Times, rollout, tendencies
 
 
+class Noise(NamedTuple):
+    """The sizes of three smooth random fields.
+
+    Args:
+        shift: Along the state's path, as the change that it makes in v on a front.
+        voltage: Added to v.
+        hidden: Added to each hidden field, relative to its way from rest to refractory.
+    """
+
+    shift: Any
+    voltage: Any
+    hidden: Any
+
+
 @dataclass(frozen=True)
 class KalmanSettings:
     """The model's error is taken as smooth noise, mostly a local shift along the state's path.
@@ -35,24 +49,22 @@ class KalmanSettings:
     Args:
         members: How many.
         localisation: Its radius is also the length over which the noise is smooth.
-        voltage_noise: Beside a shift that changes the voltage on a front by 1.
-        hidden_noise: Likewise, relative to each hidden field's way from rest to refractory.
+        first: The members' noise as a pass begins.
+        added: That of each frame, for a spread of 1.
         gross: The error beyond which all the rest goes straight into v. No member holds a wave
             that was lost, or that comes in from outside the view.
         tether: How far a probe may stray from the estimate, where the gain does not hold it.
         spreads: The least and the largest size of the noise.
-        first_spread: That with which the members begin a pass.
         adaptation: How much of a surprise's logarithm the next frame's spread takes on.
     """
 
     members: int
     localisation: Localisation
-    voltage_noise: float
-    hidden_noise: float
+    first: Noise
+    added: Noise
     gross: float
     tether: float
     spreads: tuple[float, float]
-    first_spread: float
     adaptation: float
 
 
@@ -130,8 +142,9 @@ def first_ensemble(
 ) -> Ensemble:
     """New members, around the first of these states."""
     runs = jax.vmap(functools.partial(within_limits, sheet.simulation.model))(runs)
-    members = _members(settings, sheet, lane, runs[0], 0.0, key, settings.first_spread)
-    return Ensemble(runs, members, spread)
+    return Ensemble(
+        runs, _members(settings, sheet, lane, runs[0], 0.0, key, settings.first), spread
+    )
 
 
 def assimilate(
@@ -168,7 +181,8 @@ def assimilate(
     held = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
     kept = for_members + jnp.eye(len(members))[None, None]
     left = materialise(lambda: local.mixed(anomalies, kept, cells))
-    members = _members(settings, sheet, lane, moved[0], left, key, spread)
+    noise = Noise(*(spread * size for size in settings.added))
+    members = _members(settings, sheet, lane, moved[0], left, key, noise)
 
     # The size of the estimate's update, over the size that the members expected.
     expected = jnp.sum(precision * shown.var(0, ddof=1))
@@ -190,14 +204,14 @@ def _members(
     state: Array,
     anomalies: Any,
     key: Array,
-    spread: Any,
+    noise: Noise,
 ) -> Array:
     model, params = sheet.simulation.model, sheet.params(lane)
     rates = jnp.stack(tendencies(sheet.simulation, params, state))
     upstroke = jnp.sqrt(jnp.sum(rates[0] ** 2) / (jnp.sum(rates[0] ** 4) + 1e-30))
-    hidden = (settings.hidden_noise * field.excursion(params) for field in model.fields[1:])
-    sizes = jnp.array([settings.voltage_noise, *hidden]).reshape(1, -1, 1, 1)
+    hidden = (noise.hidden * field.excursion(params) for field in model.fields[1:])
+    sizes = jnp.array([noise.voltage, *hidden]).reshape(1, -1, 1, 1)
     shape = (settings.members, 1 + len(state), *state.shape[1:])
-    random = spread * settings.localisation.random_fields(key, shape, sheet.cells)
-    noise = random[:, :1] * upstroke * rates[None] + random[:, 1:] * sizes
-    return jax.vmap(functools.partial(within_limits, model))(state[None] + anomalies + noise)
+    random = settings.localisation.random_fields(key, shape, sheet.cells)
+    added = random[:, :1] * (noise.shift * upstroke) * rates[None] + random[:, 1:] * sizes
+    return jax.vmap(functools.partial(within_limits, model))(state[None] + anomalies + added)

@@ -13,7 +13,7 @@ from hpcfit.inference.analogues import Analogues
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter, Placed
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.kalman import KalmanSettings, Sheet
+from hpcfit.inference.kalman import KalmanSettings, Noise, Sheet
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.posterior import Unknowns
 from hpcfit.inference.replay import replay
@@ -31,7 +31,7 @@ from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
 MOST_FRAMES = 400  # between those limits, as a fast camera's frames say much the same
 CPU_WORK, GPU_WORK = 2e10, 2e12  # cell-steps of one pass: half a minute on two cores
-UPDATE_STEPS = 20  # the time steps that cost as much as a frame's update
+UPDATE_STEPS = 14  # the time steps that cost as much as a frame's update
 MEMBERS = 16  # a tile's neighbourhood holds only a front or two
 ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
@@ -59,15 +59,15 @@ class Filters:
             settings=KalmanSettings(
                 members=MEMBERS,
                 localisation=Localisation(side=4, radius=5.0),  # spans a blurred front
+                # An analogue is a little early or late, and its hidden fields are another beat's.
+                first=Noise(shift=0.2, voltage=0.02, hidden=0.05),
                 # With more, the state would take up the errors of the gain and the slow parameters.
-                voltage_noise=0.01,
-                hidden_noise=0.02,
+                added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 gross=max(OUTLIERS, 4 * scales.noise),
                 tether=0.1,  # twenty times a probe's move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
                 spreads=(round(float(np.clip(scales.noise / 20, 0.001, 0.02)), 3), 0.05),
-                first_spread=0.2,  # an analogue is a little early or late
                 adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             ),
             seed=inputs.options.seed,

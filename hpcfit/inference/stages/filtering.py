@@ -40,7 +40,7 @@ class Passes:
         radius: The length of the longest step.
         last_radius: That of the last one, if the passes end before they converge.
         setback: The ratio of two losses at which a step is taken back.
-        tolerance: A step that is shorter in every entry, or within half its errors, is the last.
+        tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
         least_gain: After half the usual passes, a smaller relative fall of the loss ends them.
         usual: About how many passes that takes.
@@ -181,12 +181,12 @@ def _step_forward(
         step /= 1 + np.clip(back / max(forth, 1e-30), 0, 1)
     # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
     errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
-    has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors / 2)).all())
+    has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
     gain = 1 - fit.loss / state.accepted.loss if state.accepted else 1.0
     has_stalled = gain < passes.least_gain and state.passes > passes.usual / 2
     is_cut_short = not has_converged and (has_stalled or state.passes >= passes.most)
 
-    left = 0 * step
+    left = step / 2
     if is_cut_short:  # no pass will try this step, so it only mends what sets the waves' timing
         short = posterior.step(min(state.radius, passes.last_radius))
         step, left = short, step - short
@@ -202,6 +202,7 @@ def _step_forward(
     point = fit.point
     point[free] += step
     fit.move(point)
+    fit.passes += 1
     # The probes show how the states move with the point. They go on into the next pass, whose
     # first state would otherwise hold the point back.
     runs = state.recurred

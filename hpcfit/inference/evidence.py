@@ -9,6 +9,7 @@ from hpcfit.measurements.calibration import OWN, Calibration, own_inverse, regre
 from hpcfit.numerics.filters import smoothed
 
 BLOCKS = 8  # of frames, whose disagreement widens the standard errors
+ROUNDING = 1e-4  # an error in v below which no frame counts for more
 SHARED = 2  # of the calibration's terms: all pixels' offset and gain have probes of their own
 
 
@@ -16,24 +17,32 @@ SHARED = 2  # of the calibration's terms: all pixels' offset and gain have probe
 class Evidence:
     """Sums over the frames, of the errors e and the predictions' derivatives J.
 
+    Each frame counts over its own level, which is its mean squared error over the pixels' variance.
+    So frames that still remember a wrong first state lose their say as the others come to fit.
+
     Args:
         gram: The products of (e, J) with itself over the noise's variance, in each block.
         products: At each pixel, those of the calibration's terms with each other.
         moments: Those of the terms with e in each block, and then with J.
         squares: Those of e with itself, and with the error that is left after the update.
+        counts: Each pixel's observations.
+        levels: The number of scored observations, and the sum of their levels' logarithms.
     """
 
     gram: np.ndarray
     products: np.ndarray
     moments: np.ndarray
     squares: np.ndarray
+    counts: np.ndarray
+    levels: np.ndarray
 
     @classmethod
     def none(cls, calibration: Calibration, probes: int) -> "Evidence":
         *shape, terms = calibration.weights.shape
-        by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,)
-        sums = (np.zeros((*x, *shape)) for x in by_pixel)
-        return cls(np.zeros((BLOCKS, 1 + probes, 1 + probes)), *sums)
+        by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,), ()
+        products, moments, squares, counts = (np.zeros((*x, *shape)) for x in by_pixel)
+        gram = np.zeros((BLOCKS, 1 + probes, 1 + probes))
+        return cls(gram, products, moments, squares, counts, np.zeros(2))
 
     def add(
         self,
@@ -46,6 +55,12 @@ class Evidence:
     ) -> None:
         """`difference` is a probe's move, and `weight` is 0 where nothing was observed."""
         error = frame.errors[0].astype(float)
+        if not (scored := weight[precision > 0].sum()):
+            return
+        level = np.sum(weight * precision * (error**2 + ROUNDING**2)) / scored
+        self.counts += weight
+        self.levels += scored, scored * np.log(level)
+        weight = weight / level
         columns = np.concatenate([error[None], (error - frame.errors[1:]) / difference])
         scaled = (columns * np.sqrt(weight * precision)).reshape(len(columns), -1)
         self.gram[block] += np.einsum("ap,bp->ab", scaled, scaled)
@@ -57,8 +72,9 @@ class Evidence:
         self.squares += weight * error * np.stack([error, frame.left])
 
     @property
-    def counts(self) -> np.ndarray:
-        return self.products[0, 0]
+    def level(self) -> float:
+        """The frames' geometric mean."""
+        return float(np.exp(self.levels[1] / max(self.levels[0], 1e-30)))
 
     def normal_equations(
         self, precision: np.ndarray, calibrates: bool
@@ -76,27 +92,26 @@ class Evidence:
             )
             both -= np.einsum("yxta,yxtb->ab", own, answers)
             both += shared.T @ np.linalg.solve(together[:, :SHARED], shared[:, BLOCKS:])
-        both *= self.counts[precision > 0].sum() / self.gram[:, 0, 0].sum()
         return both[BLOCKS:], both[:BLOCKS]
 
     def recalibrated(self, calibration: Calibration, step: np.ndarray) -> np.ndarray:
         """The weights that suit the parameters after this step."""
         left = _by_pixel(self.moments) @ np.append(np.ones(BLOCKS), -step)
         change = regression(_by_pixel(self.products), left, np.ones(left.shape[:2]))
-        shares = self.counts / calibration.variance
+        shares = self.products[0, 0] / calibration.variance
         change[..., :SHARED] -= np.average(change[..., :SHARED], (0, 1), shares)
         return calibration.weights + np.nan_to_num(calibration.gain())[..., None] * change
 
     def variance(self, width: float) -> np.ndarray:
         """Of the noise near each pixel: the mean of e times the error after the update."""
-        means = self.squares[1] / np.where(self.counts > 0, self.counts, np.nan)
+        means = self.level * self.squares[1] / np.where(self.counts > 0, self.counts, np.nan)
         near = smoothed(means[None], width, fill=True)[0]
         return np.where(np.isnan(near), np.nanmedian(means), near)
 
     def mean_square(self, gain: np.ndarray) -> float:
         """The pixels' geometric mean, in counts, which compares two fits as a likelihood does."""
         is_seen = (self.counts > 0) & np.isfinite(gain)
-        means = self.squares[0, is_seen] / self.counts[is_seen] * gain[is_seen] ** 2
+        means = self.level * (self.squares[0] * gain**2)[is_seen] / self.counts[is_seen]
         return float(np.exp(np.mean(np.log(means + 1e-14))))
 
 

@@ -20,10 +20,12 @@ from jax import Array
 
 from hpcfit.forcing.forcing import Forcing
 from hpcfit.geometry.fibre_map import with_fibre_map
+from hpcfit.geometry.geometry import Geometry
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.nudging import within_limits
 from hpcfit.measurements.imaging import PARTS, image
 from hpcfit.models.parameters import Params
+from hpcfit.numerics.filters import along_both
 from hpcfit.numerics.materialise import materialise
 from hpcfit.solvers.simulation import Simulation, Times, rollout, tendencies
 
@@ -53,6 +55,7 @@ class KalmanSettings:
         added: That of each frame, for a spread of 1.
         gross: The error beyond which all the rest goes straight into v. No member holds a wave
             that was lost, or that comes in from outside the view.
+        reach: Pixels over which that is spread, between electrodes.
         tether: How far a probe may stray from the estimate, where the gain does not hold it.
         spreads: The least and the largest size of the noise.
         adaptation: How much of a surprise's logarithm the next frame's spread takes on.
@@ -63,6 +66,7 @@ class KalmanSettings:
     first: Noise
     added: Noise
     gross: float
+    reach: float
     tether: float
     spreads: tuple[float, float]
     adaptation: float
@@ -85,9 +89,13 @@ class Lanes(NamedTuple):
 
 
 class Sheet(eqx.Module):
-    """A simulation with `cells` along each pixel's side, which takes `steps` a frame."""
+    """A simulation with `cells` along each pixel's side, which takes `steps` a frame.
+
+    `pixels` know where each electrode lies beside its own.
+    """
 
     simulation: Simulation
+    pixels: Geometry
     forcing: tuple[Forcing, ...]
     steps: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -125,7 +133,8 @@ def expose(shared: tuple[Sheet, Any], state: Array, lane: Lanes) -> tuple[Array,
     sheet, frame = shared
     later, voltage = sheet.advance(state, lane, frame, PARTS)
     samples = jnp.concatenate([state[:1], voltage])
-    return later, image(samples, sheet.simulation.geometry, sheet.cells, lane.optics)
+    picture = image(samples, sheet.simulation.geometry, sheet.cells, lane.optics)
+    return later, sheet.pixels.sample(picture)
 
 
 def expose_in_halves(
@@ -173,6 +182,7 @@ def assimilate(
     after = jnp.where(is_seen[None], before - answer, 0)
 
     excess = after - jnp.clip(after, -settings.gross, settings.gross)
+    excess = _around(excess, is_seen, settings.reach) if settings.reach else excess
     gross = materialise(lambda: excess.repeat(cells, 1).repeat(cells, 2))
     is_voltage = (np.arange(runs.shape[1]) == 0).reshape(1, -1, 1, 1)
     limited = jax.vmap(functools.partial(within_limits, sheet.simulation.model))
@@ -190,6 +200,15 @@ def assimilate(
     factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
     spread = jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
     return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0])
+
+
+def _around(errors: Array, is_seen: Array, width: float) -> Array:
+    """A Gaussian mean of the observed ones, which fades out far from any."""
+    gaussians = [
+        np.exp(-0.5 * ((np.arange(n)[:, None] - np.arange(n)) / width) ** 2) for n in is_seen.shape
+    ]
+    nearby = along_both(is_seen.astype(errors.dtype), *gaussians)
+    return along_both(errors, *gaussians) / jnp.maximum(nearby, 1)[None]
 
 
 def _anomalies(values: Array) -> Array:

@@ -31,7 +31,7 @@ FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error 
 WORSE = 1.03  # the ratio of two losses that marks a real difference
 FAR_WORSE = 1.5  # likewise past the second grid, whose few passes have not settled
 # The first passes come from afar. Once they stall, more would only fit the coarse grid's error.
-ROUGH: Any = {"tolerance": 0.06, "usual": 6, "least_gain": 0.005}
+ROUGH: Any = {"tolerance": 0.06, "usual": 7, "least_gain": 0.005}
 LAST: Any = {"tolerance": 0.005, "usual": 3, "to_the_end": True}
 
 Stages = list[Stage[Any]]
@@ -189,7 +189,9 @@ def _simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     are_fitted = filters.unknowns(estimate, fit).is_free[len(fit.logs) :][:2]
     fit.is_on_own_grid = bool((are_fitted & (fit.optics[:2] < POINT_SAMPLES)).all())
     survey = filters.setup.inputs.survey
-    is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
+    if survey.scales.sparse:  # electrodes have no optics to tell by
+        fit.is_on_own_grid = fit.loss < FAINT_NOISE**2
+    is_clean = survey.scales.noise < FAINT_NOISE and not (survey.is_camera or survey.scales.sparse)
     if is_clean and fit.is_on_own_grid and not fit.fibres.size:
         _hand_back(estimate, fit)
     else:

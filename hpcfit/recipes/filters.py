@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
+from hpcfit.geometry.grid import Grid
 from hpcfit.inference.analogues import Analogues
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter, Placed
@@ -64,6 +65,7 @@ class Filters:
                 # With more, the state would take up the errors of the gain and the slow parameters.
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 gross=max(OUTLIERS, 4 * scales.noise),
+                reach=0.45 * scales.gap * scales.sparse,
                 tether=0.1,  # twenty times a probe's move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
@@ -125,7 +127,8 @@ class Filters:
         """A parameter's prior is centred on its range of starts."""
         inputs = self.setup.inputs
         space, camera = inputs.spaces[estimate.model], inputs.options.recording
-        has_optics, calibrates = not fit.is_on_own_grid, inputs.survey.is_camera
+        calibrates = inputs.survey.is_camera
+        has_optics = not (fit.is_on_own_grid or inputs.survey.scales.sparse)
         ranges = zip(space.free, space.low, space.high, *space.start_box, strict=True)
         rows = [
             (name in space.reported(fit.logs), low, high, (a + b) / 2, PRIOR_DEVIATION)
@@ -156,7 +159,7 @@ class Filters:
             )
             calibration.regress(frames)
         binning = self.recording.spacing[0] / survey.pixels.spacing[0]
-        guess = 0.5 * survey.is_camera
+        guess = 0.5 * (survey.is_camera and not survey.scales.sparse)
         blur = (camera.blur / binning) ** 2 or guess
         exposure = guess if camera.exposure is None else camera.exposure**2
         optics, logs = np.array([blur, exposure, 1, 0]), estimate.logs.copy()
@@ -241,12 +244,14 @@ class Filters:
         return Placed(dataclasses.replace(sheet, steps=np.int32(steps)), layout, view)
 
     def _grid(self, model: str, stencil: int, cells: int) -> Placed:
-        inputs, view = self.setup.inputs, refined(self.recording, cells)
+        inputs, pixels = self.setup.inputs, self.recording
+        view = refined(dataclasses.replace(pixels, offsets=None), cells)
         solver, devices = inputs.options.solver, self.setup.whole.budget.layout.devices.size
         layout = Layout.create(view.shape, groups=devices)
         geometry = geometry_of(view, layout, stencil, ring=False)
         sheet = Sheet(
             simulation=Simulation(inputs.models[model], geometry, solver.name, solver.tolerance),
+            pixels=Grid(pixels.shape, offsets=pixels.offsets),
             forcing=stimuli_of(inputs.options.stimulus, view, layout, view.start),
             steps=0,
             names=inputs.spaces[model].names,

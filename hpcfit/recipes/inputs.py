@@ -104,10 +104,10 @@ class Inputs:
             or options.learned.perceptual
             or self.measurement
         )
-        is_plain = not (self.source or self.space.mapped or survey.scales.sparse)
+        is_plain = not (self.source or self.space.mapped)
         is_long = survey.fitted >= FILTERED_CYCLES * survey.cycle >= FILTERED_CYCLES * 4
         pixels = survey.counts
-        if pixels is None or not pixels.is_sheet or pixels.offsets is not None:
+        if pixels is None or not pixels.is_sheet:
             return False
         is_small = math.prod(pixels.shape) <= FILTERED_PIXELS
         return is_small and is_plain and is_long and not is_asked_otherwise

@@ -8,7 +8,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -42,7 +42,7 @@ class Passes:
         setback: The ratio of two losses at which a step is taken back.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
-        least_gain: After half the usual passes, a smaller relative fall of the loss ends them.
+        least_gain: Two passes that lower the loss by a smaller share end them.
         usual: About how many passes that takes.
         most: How many it may take.
     """
@@ -72,6 +72,7 @@ class FilteringState(StageState):
     before: np.ndarray  # the estimate's logarithms, which meanwhile show the fit's
     radius: float
     passes: int = 0
+    losses: list[float] = field(default_factory=list)  # of the sound ones
     accepted: Filtered | None = None  # the fit as its latest sound pass had it
     frame: int = 0  # the next one, once a pass has begun
     runs: np.ndarray | None = None  # the states of the estimate and its probes
@@ -182,8 +183,10 @@ def _step_forward(
     # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
     errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
     has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
-    gain = 1 - fit.loss / state.accepted.loss if state.accepted else 1.0
-    has_stalled = gain < passes.least_gain and state.passes > passes.usual / 2
+    # In a curved valley, a long step costs a little at first.
+    state.losses.append(fit.loss)
+    gain = 1 - min(state.losses[-2:]) / min(state.losses[:-2], default=math.inf)
+    has_stalled = gain < passes.least_gain
     is_cut_short = not has_converged and (has_stalled or state.passes >= passes.most)
 
     left = step / 2

@@ -53,6 +53,8 @@ class KalmanSettings:
         localisation: Its radius is also the length over which the noise is smooth.
         first: The members' noise as a pass begins.
         added: That of each frame, for a spread of 1.
+        doubt: The share of the members' variance at a pixel that is added to its noise's. With
+            none, exact data would act far beyond the taper, through chance correlations.
         gross: The error beyond which all the rest goes straight into v. No member holds a wave
             that was lost, or that comes in from outside the view.
         reach: Pixels over which that is spread, between electrodes.
@@ -65,6 +67,7 @@ class KalmanSettings:
     localisation: Localisation
     first: Noise
     added: Noise
+    doubt: float
     gross: float
     reach: float
     tether: float
@@ -175,6 +178,7 @@ def assimilate(
     # A member that blew up is replaced by the estimate.
     is_sound = jnp.abs(shown).max((1, 2), keepdims=True) < 10
     shown = _anomalies(jnp.where(is_sound, shown, pictures[:1]))
+    precision /= 1 + settings.doubt * precision * shown.var(0)
     anomalies = _anomalies(jnp.where(is_sound[:, None], members, runs[:1]))
     mixtures = local.mixtures(shown, jnp.concatenate([before, -shown / 2]), precision)
     for_runs, for_members = mixtures[..., :count], mixtures[..., count:]

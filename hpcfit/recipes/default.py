@@ -23,7 +23,7 @@ from hpcfit.priors.projection import EncodedDistance, Projection
 from hpcfit.priors.scaling import network_shape
 from hpcfit.recipes import choices, refinement, tuning
 from hpcfit.recipes.experiments import Problems
-from hpcfit.recipes.filtering import filter_stages, is_filtered, is_on_own_grid
+from hpcfit.recipes.filtering import filter_stages, is_filtered
 from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.inputs import is_fully_guessed
 from hpcfit.recipes.ladder import lower_rungs
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from hpcfit.priors.encoder import Encoder
 
 Stages = list[Stage[Any]]
-RECOVER, STEADY = "recover the state", "fit a steady wave"
+EXACT_GAP = 5.0  # cells between electrodes; with more, nudging never learns the fronts' places
 
 
 def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None" = None) -> Stages:
@@ -52,7 +52,7 @@ def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None"
         stages.append(_adam(kit))
     elif survey.depth and experiment.nudging:
         stages += [kit.once("choose the rim", choices.choose_rim)] * bool(options.fit.rim)
-        stages.append(kit.once(RECOVER, choices.find_state))
+        stages.append(kit.once("recover the state", choices.find_state))
         stages.append(kit.refine("look through the wall", refinement.through_the_wall, cost=20))
     elif setup.inputs.suits_the_filter:
         return [*stages, *_filter_or_nudge(kit)]
@@ -63,20 +63,12 @@ def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None"
 
 def _filter_or_nudge(kit: "_Kit") -> Stages:
     """Nudging goes on wherever the filter does not take over. It comes first if it may be exact."""
-    setup = kit.setup
-    is_clean = not (setup.is_noisy or setup.inputs.is_filmed)
+    setup, inputs = kit.setup, kit.setup.inputs
+    is_clean = not (setup.is_noisy or inputs.is_filmed or inputs.survey.scales.gap > EXACT_GAP)
     first, otherwise = (_polish(kit), []) if is_clean else ([], _polish(kit))
-    if setup.inputs.options.fit.rim and not is_clean:
+    if inputs.options.fit.rim and not is_clean:
         first = [kit.once("set the rim", choices.choose_rim)]
-    # A wave that has settled says more than a filter can assume, where the model is exact.
-    steady = (RECOVER, STEADY) if setup.whole.is_only_noisy else ()
-
-    search = kit.search(reserve, setup.patch) if (reserve := setup.inputs.reserve) else None
-
-    def is_wanted(name: str, estimate: Estimate) -> bool:
-        is_exact = is_on_own_grid(estimate) and not estimate.rim
-        return not is_filtered(estimate) or (name in steady and is_exact)
-
+    search = kit.search(inputs.reserve, setup.patch) if inputs.reserve else None
     return [
         *first,
         *(
@@ -86,8 +78,8 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
         *(
             dataclasses.replace(
                 stage,
-                fallback="" if is_clean or stage.name in steady else "nudging",
-                is_wanted=functools.partial(is_wanted, stage.name),
+                fallback="" if is_clean else "nudging",
+                is_wanted=lambda estimate: not is_filtered(estimate),
             )
             for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
         ),
@@ -256,7 +248,7 @@ def _free_run(kit: _Kit) -> Stages:
         stages.append(kit.refine("map the parameters", refinement.maps_by_nudging, cost=3))
     if inputs.source and is_nudged:
         stages.append(kit.once("time the pacing", choices.time_the_pacing))
-    stages.append(kit.once(RECOVER, choices.find_state))
+    stages.append(kit.once("recover the state", choices.find_state))
     if kit.projection and is_nudged:
         stages.append(
             Once(name="draw the state from the prior", cost=0.1, change=kit.projection.of_estimate)
@@ -275,7 +267,7 @@ def _free_run(kit: _Kit) -> Stages:
     if is_unforced and is_noisy and is_uniform and not setup.whole.experiment.outliers:
         stages += [
             SteadyWave(
-                name=STEADY,
+                name="fit a steady wave",
                 cost=3,
                 problem_of=setup.whole,
                 settings=tuning.steady_wave(setup),

@@ -70,11 +70,14 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
     def has_fibres(estimate: Estimate) -> bool:
         return bool(estimate.filtered and estimate.filtered.fibres.size)
 
-    exact: Any = {"tolerance": 0.005, "usual": 4}
+    def lacks_optics(estimate: Estimate) -> bool:
+        return is_filtered(estimate) if filters.has_electrodes else is_on_own_grid(estimate)
+
+    tight: Any = {"conclude": _keep_without_optics, "tolerance": 0.005, "usual": 4}
     return [
         _passes(filters, "filter", 1, is_wanted, _first_fit, _simplify, **ROUGH),
         _passes(filters, "turn the fibres", 0.5, has_fibres, _with_turns, **ROUGH),
-        _passes(filters, "filter without optics", 0.1, is_on_own_grid, _without_optics, **exact),
+        _passes(filters, "filter without optics", 0.1, lacks_optics, _without_optics, **tight),
         *(_on_cells(filters, cells, 1.5, tolerance=0.03, usual=3) for cells in grids[:1]),
         # Not before, or a coarse grid's error would count.
         _once(filters, "judge the filter", _judge),
@@ -189,9 +192,7 @@ def _simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     are_fitted = filters.unknowns(estimate, fit).is_free[len(fit.logs) :][:2]
     fit.is_on_own_grid = bool((are_fitted & (fit.optics[:2] < POINT_SAMPLES)).all())
     survey = filters.setup.inputs.survey
-    if survey.scales.sparse:  # electrodes have no optics to tell by
-        fit.is_on_own_grid = fit.loss < FAINT_NOISE**2
-    is_clean = survey.scales.noise < FAINT_NOISE and not (survey.is_camera or survey.scales.sparse)
+    is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
     if is_clean and fit.is_on_own_grid and not fit.fibres.size:
         _hand_back(estimate, fit)
     else:
@@ -253,8 +254,15 @@ def _hand_back(estimate: Estimate, fit: Filtered) -> None:
 
 def _without_optics(filters: Filters, estimate: Estimate) -> Filtered:
     fit = _as_it_is(filters, estimate)
-    fit.optics[:2], fit.spread = 0, filters(estimate).settings.spreads[0]
+    fit.optics[:2] = 0
     return fit
+
+
+def _keep_without_optics(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    """Electrodes have none in any case, so only an exact fit shows a simulation's own cells."""
+    if filters.has_electrodes:
+        fit.is_on_own_grid = fit.loss < FAINT_NOISE**2
+    _keep(filters, estimate, fit)
 
 
 def _needs_cells(filters: Filters, cells: int, estimate: Estimate) -> bool:

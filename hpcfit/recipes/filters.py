@@ -64,6 +64,7 @@ class Filters:
                 first=Noise(shift=0.2, voltage=0.02, hidden=0.05),
                 # With more, the state would take up the errors of the gain and the slow parameters.
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
+                doubt=0.3,
                 gross=max(OUTLIERS, 4 * scales.noise),
                 reach=0.45 * scales.gap * scales.sparse,
                 tether=0.1,  # twenty times a probe's move
@@ -80,6 +81,10 @@ class Filters:
         counts = self.setup.inputs.survey.counts
         assert counts
         return counts
+
+    @property
+    def has_electrodes(self) -> bool:
+        return self.setup.inputs.survey.scales.sparse
 
     @functools.cached_property
     def frames(self) -> range:
@@ -128,7 +133,7 @@ class Filters:
         inputs = self.setup.inputs
         space, camera = inputs.spaces[estimate.model], inputs.options.recording
         calibrates = inputs.survey.is_camera
-        has_optics = not (fit.is_on_own_grid or inputs.survey.scales.sparse)
+        has_optics = not (fit.is_on_own_grid or self.has_electrodes)
         ranges = zip(space.free, space.low, space.high, *space.start_box, strict=True)
         rows = [
             (name in space.reported(fit.logs), low, high, (a + b) / 2, PRIOR_DEVIATION)
@@ -159,7 +164,7 @@ class Filters:
             )
             calibration.regress(frames)
         binning = self.recording.spacing[0] / survey.pixels.spacing[0]
-        guess = 0.5 * (survey.is_camera and not survey.scales.sparse)
+        guess = 0.5 * (survey.is_camera and not self.has_electrodes)
         blur = (camera.blur / binning) ** 2 or guess
         exposure = guess if camera.exposure is None else camera.exposure**2
         optics, logs = np.array([blur, exposure, 1, 0]), estimate.logs.copy()

@@ -72,7 +72,8 @@ def timing_descent(setup: Setup) -> DescentOf:
 
 
 def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
-    experiment = problems.experiment
+    experiment, inputs = problems.experiment, setup.inputs
+    is_indirect = inputs.is_filmed or inputs.survey.scales.sparse
     return DescentSettings(
         members=len(setup.inputs.guesses),
         # The errors are about linear over a factor of two in any parameter.
@@ -83,9 +84,8 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
         detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,
-        # Noise and blur on a patch leave long valleys, from whose far ends no logarithm comes back.
-        within_starts=problems.is_only_noisy
-        or (setup.inputs.is_filmed and setup.inputs.suits_the_filter),
+        # Noise, blur and gaps leave long valleys, from whose far ends no logarithm comes back.
+        within_starts=problems.is_only_noisy or (is_indirect and setup.inputs.suits_the_filter),
     )
 
 

@@ -45,7 +45,7 @@ class DescentSettings:
         detour_ratio: A detour must promise this share of the best loss, or less.
         held: Free parameters that stay as they are.
         refractoriness: Whether the initial refractoriness is fitted.
-        within_starts: Whether steps may not leave the range from which starts are drawn.
+        beyond_starts: How far a logarithm may leave the range from which starts are drawn.
     """
 
     members: int
@@ -57,7 +57,7 @@ class DescentSettings:
     convergence: Convergence | None = None
     held: frozenset[str] = frozenset()
     refractoriness: bool = True
-    within_starts: bool = False
+    beyond_starts: float = math.inf
 
 
 @dataclass(kw_only=True)
@@ -209,10 +209,9 @@ class Descent:
         self, normal: np.ndarray, point: np.ndarray, radius: float
     ) -> tuple[np.ndarray, float]:
         space = self.problem.parameters
-        low, high = space.low, space.high
-        if self.settings.within_starts:
-            low = np.maximum(low, np.minimum(space.start_box[0], point[:-1]))
-            high = np.minimum(high, np.maximum(space.start_box[1], point[:-1]))
+        (first, last), beyond = space.start_box, self.settings.beyond_starts
+        low = np.maximum(space.low, np.minimum(first - beyond, point[:-1]))
+        high = np.minimum(space.high, np.maximum(last + beyond, point[:-1]))
         low, high = np.append(low, 0), np.append(high, MAX_REFRACTORINESS)
         return gauss_newton_step(normal[:-1, :-1], point, low, high, radius)
 

@@ -3,12 +3,14 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcfit.geometry.fibre_map import TURNS
+from hpcfit.inference.descent import Descent
 from hpcfit.inference.estimate import Covariance, Estimate, Rival
 from hpcfit.inference.filter import frame_sums
 from hpcfit.inference.filtered import Filtered
@@ -91,6 +93,12 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
         """From a conduction that is far too slow, no step leads to a travelling wave."""
         return {"D": filters.setup.inputs.spaces[estimate.model].params(estimate.logs)["D"]}
 
+    def descent_of(estimate: Estimate) -> Descent:
+        """A rotor's short beats lie beside the starts, which span those of paced tissue."""
+        descent = search.descent_of(estimate)
+        wider = dataclasses.replace(descent.settings, beyond_starts=math.log(2))
+        return dataclasses.replace(descent, settings=wider)
+
     def is_tried(stage: Stage[Any], estimate: Estimate) -> bool:
         return estimate.model == search.model and stage.is_wanted(estimate)
 
@@ -100,7 +108,7 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
     stages: Stages = [
         _once(filters, "set the model aside", _set_aside, is_model_wrong),
-        dataclasses.replace(search, starts=starts, is_wanted=has_rival),
+        dataclasses.replace(search, starts=starts, descent_of=descent_of, is_wanted=has_rival),
         *(
             dataclasses.replace(
                 stage,

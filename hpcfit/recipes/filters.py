@@ -6,6 +6,8 @@ import functools
 import math
 from dataclasses import dataclass, field
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
@@ -256,7 +258,7 @@ class Filters:
         geometry = geometry_of(view, layout, stencil, ring=False)
         sheet = Sheet(
             simulation=Simulation(inputs.models[model], geometry, solver.name, solver.tolerance),
-            pixels=Grid(pixels.shape, offsets=pixels.offsets),
+            pixels=Grid(pixels.shape, offsets=jax.tree.map(jnp.asarray, pixels.offsets)),
             forcing=stimuli_of(inputs.options.stimulus, view, layout, view.start),
             steps=0,
             names=inputs.spaces[model].names,

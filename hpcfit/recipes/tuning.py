@@ -57,7 +57,7 @@ def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf
         tolerance=tolerance,
         least_gain=least_gain,
         convergence=convergence,
-        within_starts=False,
+        beyond_starts=math.inf,
     )
     return _descent_of(problems, settings, rim)
 
@@ -74,6 +74,8 @@ def timing_descent(setup: Setup) -> DescentOf:
 def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
     experiment, inputs = problems.experiment, setup.inputs
     is_indirect = inputs.is_filmed or inputs.survey.scales.sparse
+    # Noise, blur and gaps leave long valleys, from whose far ends no logarithm comes back.
+    is_in_valleys = problems.is_only_noisy or (is_indirect and inputs.suits_the_filter)
     return DescentSettings(
         members=len(setup.inputs.guesses),
         # The errors are about linear over a factor of two in any parameter.
@@ -84,8 +86,7 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
         detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,
-        # Noise, blur and gaps leave long valleys, from whose far ends no logarithm comes back.
-        within_starts=problems.is_only_noisy or (is_indirect and setup.inputs.suits_the_filter),
+        beyond_starts=0 if is_in_valleys else math.inf,
     )
 
 

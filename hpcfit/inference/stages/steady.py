@@ -187,7 +187,7 @@ class SteadyWave(Stage[SteadyState]):
         run, prior = self._run(old, state.steps), np.eye(len(iterate.point)) / VAGUEST**2
         matrix, scatter = covariance_of(iterate.at_point.blocks, iterate.observations, prior)
         new = dataclasses.replace(
-            old, members=copy.deepcopy(old.members), anchor=0, free_run_fitted=True, filtered=None
+            old, members=copy.deepcopy(old.members), anchor=0, free_run_fitted=True
         )
         new.move(iterate.point[: run.free], run.steps)
         new.state = run.at_first_frame(iterate.point, new)
@@ -196,7 +196,7 @@ class SteadyWave(Stage[SteadyState]):
         chance = 3 / math.sqrt(iterate.observations)
         is_white = _likeness_of_errors(run.problem, new) < settings.white + chance
         # A faint transient biases this fit less than a bootstrap would scatter.
-        is_faint = chance < 2 * settings.white and not old.filtered
+        is_faint = chance < 2 * settings.white
         return new if is_white and (scatter < settings.agreeing or is_faint) else old
 
     def _run(self, estimate: Estimate, steps: int) -> EarlyRun:

@@ -48,6 +48,7 @@ class Estimate:
         model_scores: The errors by which the model was chosen.
         held_back: The sums of a forecast of the held-back frames, as in `Stretch`.
         period_matched: Whether time was rescaled to the recorded period.
+        pace: The factor by which that multiplied the rates, if it is known.
         filtered: What the filter has found, if it took over. It then holds the state.
         rival: Another model's, which is set aside while this one is tried.
     """
@@ -65,6 +66,7 @@ class Estimate:
     model_scores: dict[str, float] = field(default_factory=dict)
     held_back: np.ndarray | None = None
     period_matched: bool = False
+    pace: float | None = None
     filtered: Filtered | None = None
     rival: Rival | None = None
 

@@ -38,6 +38,7 @@ class Filtered:
         scatter: How far blocks of frames disagree, relative to independent errors.
         grid_error: How far the point lies from that of an infinitely fine grid, if that is known.
         self_sustained: The share of the variance, without the noise, that a free cycle explains.
+        recurring: That which an earlier cycle of the data explains.
         is_on_own_grid: Whether the data are a simulation's own cells, seen through no optics.
         is_final: Whether a finer grid was tried, and fitted worse.
     """
@@ -59,6 +60,7 @@ class Filtered:
     scatter: float = 0.0
     grid_error: np.ndarray | None = None
     self_sustained: float | None = None
+    recurring: float = 0.0
     is_on_own_grid: bool = False
     is_final: bool = False
 
@@ -68,10 +70,17 @@ class Filtered:
 
     @property
     def total_covariance(self) -> np.ndarray:
-        """With the grid's error as one more standard error of each entry."""
+        """With the grid's error as one more standard error of each entry.
+
+        Two noisy fits can agree in one entry by chance, so each has at least the typical share.
+        """
         assert self.covariance is not None
-        grid = 0 * self.point if self.grid_error is None else self.grid_error
-        return self.covariance + np.diag(grid**2)
+        if self.grid_error is None:
+            return self.covariance
+        squares, variances = self.grid_error**2, np.diag(self.covariance)
+        measured = np.flatnonzero(variances[: len(self.logs)])
+        typical = np.median(squares[measured] / variances[measured]) if measured.size else 0
+        return self.covariance + np.diag(np.maximum(squares, typical * variances))
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """Into the logarithms, the optics and the fibres, along the last axis."""

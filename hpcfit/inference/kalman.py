@@ -189,9 +189,8 @@ def assimilate(
     excess = _around(excess, is_seen, settings.reach) if settings.reach else excess
     gross = materialise(lambda: excess.repeat(cells, 1).repeat(cells, 2))
     is_voltage = (np.arange(runs.shape[1]) == 0).reshape(1, -1, 1, 1)
-    limited = jax.vmap(functools.partial(within_limits, sheet.simulation.model))
     change = local.mixed(anomalies, for_runs, cells) + is_voltage * gross[:, None]
-    moved = materialise(lambda: limited(runs + change))
+    moved = materialise(lambda: _plausible(sheet, lane, runs + change, runs[0]))
     held = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
     kept = for_members + jnp.eye(len(members))[None, None]
     left = materialise(lambda: local.mixed(anomalies, kept, cells))
@@ -204,6 +203,21 @@ def assimilate(
     factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
     spread = jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
     return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0])
+
+
+def _plausible(sheet: Sheet, lane: Lanes, states: Array, like: Array) -> Array:
+    """Within the fields' limits, and no further from rest than the time step allows for.
+
+    That is twice a hidden field's way to refractory, or as far as it goes in the state `like`.
+    """
+    model, params = sheet.simulation.model, sheet.params(lane)
+    rest = jnp.array([field.rest for field in model.fields]).reshape(1, -1, 1, 1)
+    usual = jnp.array([np.inf, *(2 * abs(x.excursion(params)) for x in model.fields[1:])])
+    reach = jnp.maximum(
+        usual.reshape(rest.shape), jnp.abs(like[None] - rest).max((2, 3), keepdims=True)
+    )
+    limited = jax.vmap(functools.partial(within_limits, model))
+    return limited(jnp.clip(states, rest - reach, rest + reach))
 
 
 def _around(errors: Array, is_seen: Array, width: float) -> Array:
@@ -237,4 +251,4 @@ def _members(
     shape = (settings.members, 1 + len(state), *state.shape[1:])
     random = settings.localisation.random_fields(key, shape, sheet.cells)
     added = random[:, :1] * (noise.shift * upstroke) * rates[None] + random[:, 1:] * sizes
-    return jax.vmap(functools.partial(within_limits, model))(state[None] + anomalies + added)
+    return _plausible(sheet, lane, state[None] + anomalies + added, state)

@@ -153,7 +153,7 @@ def match_period(setup: Setup, estimate: Estimate) -> None:
         estimate.move(
             np.clip(logs, space.low, space.high), int(np.ceil(estimate.steps * np.exp(abs(change))))
         )
-        estimate.period_matched = True
+        estimate.period_matched, estimate.pace = True, (estimate.pace or 1.0) * found / wanted
 
 
 def _forecast(setup: Setup, estimate: Estimate, period: float) -> np.ndarray:

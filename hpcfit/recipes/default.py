@@ -23,7 +23,8 @@ from hpcfit.priors.projection import EncodedDistance, Projection
 from hpcfit.priors.scaling import network_shape
 from hpcfit.recipes import choices, refinement, tuning
 from hpcfit.recipes.experiments import Problems
-from hpcfit.recipes.filtering import filter_stages, is_filtered
+from hpcfit.recipes.filter_choices import is_filtered
+from hpcfit.recipes.filtering import filter_stages
 from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.inputs import is_fully_guessed
 from hpcfit.recipes.ladder import lower_rungs

@@ -63,7 +63,8 @@ class Filters:
                 members=MEMBERS,
                 localisation=Localisation(side=4, radius=5.0),  # spans a blurred front
                 # An analogue is a little early or late, and its hidden fields are another beat's.
-                first=Noise(shift=0.2, voltage=0.02, hidden=0.05),
+                # With more doubt of those, chance correlations would spoil a good one.
+                first=Noise(shift=0.2, voltage=0.04, hidden=0.03),
                 # With more, the state would take up the errors of the gain and the slow parameters.
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
@@ -105,10 +106,11 @@ class Filters:
         tolerance: float,
         usual: float,
         least_gain: float = -0.02,  # a loss that rises by more is being led astray
+        setback: float = 1.15,  # far from the end, the members' noise moves the loss by percents
         to_the_end: bool = False,
     ) -> Passes:
-        """Cheap passes may go on to twice their usual number."""
-        survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 2)
+        """Cheap passes may go on to four times their usual number."""
+        survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 4)
         frames = self.frames if to_the_end else range(self.frames.start, survey.fitted)
         return Passes(
             frames=frames,
@@ -122,9 +124,11 @@ class Filters:
             least_noise=0.003,
             radius=0.8,  # the errors are about linear over a factor of two
             last_radius=0.15,  # short enough to need no trial
-            setback=1.15,  # the members' noise alone moves the loss by a few percent
+            setback=setback,
             tolerance=tolerance,
             scatter=3.0,  # a settled fit's
+            sampling=1 + 4 / MEMBERS,  # measured between passes that differ only in that noise
+            compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
             usual=usual,
             most=round(leeway * usual),

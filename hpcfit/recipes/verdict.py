@@ -84,6 +84,12 @@ def judge(
         warnings.append(
             "the standard errors are lower bounds: they allow for only part of the state"
         )
+    if estimate.period_matched:
+        factor = f" by {estimate.pace:.3f}" if estimate.pace else ""
+        warnings.append(
+            f"the fitted rates were multiplied{factor}, and the diffusion divided alike, so that "
+            "the rotor turns at the recorded rate"
+        )
     if estimate.rim:
         warnings.append(
             f"a rim of {estimate.rim} cells follows the recording and is not scored, as the edge "

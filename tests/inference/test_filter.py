@@ -6,6 +6,8 @@ import dataclasses
 import numpy as np
 import pytest
 import xarray
+from scipy import ndimage
+from support import reference
 from support.cases import GUESS, TRUTH, after, result_bits, worst_error
 from support.filming import Shoot, unexplained
 
@@ -54,6 +56,7 @@ def test_the_intervals_hold_the_true_parameters(filmed):
         assert abs(found[name] - value) < 2.5 * errors[name], name
     assert max(errors[name] / TRUTH[name] for name in ("D", "k", "a")) < 0.04
     assert (filmed.summary["verdict"], filmed.summary["warnings"]) == ("good", [])
+    assert "search fenton-karma" not in stages_of(filmed)
 
 
 def test_the_camera_is_found(filmed):
@@ -110,6 +113,20 @@ def test_fibres_are_found_unasked(tmp_path):
     assert unexplained(forecast(result), film.future) < 0.05
 
 
+def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
+    """One to 36 cells, at random places between them."""
+    v = reference.movie(spiral.future[-1], TRUTH, 0.03, 1.75, 90)[:, 0]
+    places = np.random.default_rng(0).uniform(0, 47, (2, 64))
+    traces = [ndimage.map_coordinates(frame, places, order=1) for frame in v]
+    position = ("point", "xyz"), 0.03 * np.column_stack([*places[::-1], 0 * places[0]])
+    points = xarray.Dataset({"v": (("time", "point"), traces), "position": position})
+    points.assign_coords(time=1.75 * np.arange(len(v))).to_netcdf(tmp_path / "points.nc")
+    result = fit(tmp_path / "points.nc", **{"tissue.extent": [[0, 47 * 0.03]] * 2})
+    assert "filter without optics" in stages_of(result)
+    assert worst_error(result.parameters) < 0.03
+    assert unexplained(result.read("v_last"), v[-1]) < 1e-3
+
+
 def test_waves_from_outside_the_view_go_back_to_nudging(film):
     settings = {"sources.pacing": False, "fit.refine_iterations": 2, "tissue.enlarge": False}
     result = fit(film.counts[:, :, :14], **settings, **{"fit.rim": 3})
@@ -133,3 +150,20 @@ def test_the_lanes_share_out_the_devices(film):
     assert unexplained(four.read("v_last"), one.read("v_last")) < 1e-5
     assert any("pixels' own grid" in line for line in one.summary["warnings"])
     assert one.summary["verdict"] == "approximate"
+
+
+@pytest.mark.long
+def test_triangular_beats_bring_in_the_second_model(tmp_path):
+    """The tissue is hpcfit's own Fenton-Karma model, so this tests the choice and not the accuracy."""
+    truth = dict(D=0.045, tau_d=0.2, tau_o=8, tau_r=47, tau_si=60, tau_f_open=23, tau_f_close=2)
+    truth |= dict(tau_w_open=100, tau_w_close=70, v_c=0.13, v_si=0.5)
+    simulation = hpcfit.Simulation("fenton-karma", hpcfit.Grid((128, 128), 0.25))
+    turn = np.arctan2(*(np.indices((128, 128)) - 63.5)) / (2 * np.pi) % 1
+    state = simulation.state_from(0.9 * (turn < 0.12), (turn > 0.08) & (turn < 0.45))
+    v = np.asarray(simulation.run(state, truth, dt=4, frames=200))[70:, 0]
+    v = v.reshape(-1, 64, 2, 64, 2).mean((2, 4))
+    counts = np.random.default_rng(0).normal(20_000 - 1500 * v[:110], 50).astype("u2")
+    result = hpcfit.fit(counts, tmp_path, dx=0.5, dt=4, devices=1, settings=TWO_CELLS)
+    assert result.summary["model"] == "fenton-karma"
+    assert "filter on 2 x 2 cells a pixel (fenton-karma)" in stages_of(result)
+    assert unexplained(forecast(result, 20), v[110:]) < 0.1

@@ -9,6 +9,8 @@ from scipy import ndimage
 import hpcfit
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
 from hpcfit.inference.analogues import Analogues
+from hpcfit.inference.evidence import BLOCKS, Evidence
+from hpcfit.inference.kalman import Innovations
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.posterior import Posterior, Unknowns
 from hpcfit.measurements.calibration import Calibration
@@ -114,6 +116,19 @@ def test_the_prior_holds_what_the_data_leave_open():
     np.testing.assert_allclose(posterior.step(9), [0.3, 0.5, 0.2], atol=1e-4)
     np.testing.assert_allclose(np.sqrt(np.diag(posterior.covariance)), [0.01, 2, 0.01], rtol=1e-3)
     assert 0.2 < np.linalg.norm(posterior.step(0.25)) <= 0.25
+
+
+def test_frames_that_fit_badly_lose_their_say():
+    """A slope of 0.2 is seen through faint noise, after frames that a wrong state dominates."""
+    rng, ones = np.random.default_rng(0), np.ones((20, 20))
+    evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=1)
+    for frame in range(BLOCKS):
+        slope = rng.normal(size=ones.shape) / 100
+        error = 0.2 * slope + (rng.normal(0, 0.002, ones.shape) if frame > 1 else 30 * slope)
+        innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error)
+        evidence.add(innovations, 0.01, ones, ones, 0.0, frame)
+    information, pulls = evidence.normal_equations(ones, calibrates=False)
+    assert pulls.sum() / information.item() == pytest.approx(0.2, abs=0.02)
 
 
 def test_blocks_that_disagree_widen_the_errors():

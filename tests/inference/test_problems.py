@@ -11,6 +11,7 @@ import hpcfit
 from hpcfit.inference.experiment import Data
 from hpcfit.inference.probing import probe_one
 from hpcfit.recipes import choices, tuning
+from hpcfit.recipes.verdict import judge
 from hpcfit.service.fitting import Fit
 from hpcfit.solvers.simulation import FINE, steps_for
 
@@ -67,7 +68,9 @@ def test_a_rotor_that_turns_too_fast_is_rescaled_to_the_recorded_period(spiral, 
     estimate.anchor = 59
     estimate.state = setup.whole.budget.layout.scatter(np.float32(movie[-1:]))
     choices.match_period(setup, estimate)
-    assert estimate.period_matched
+    assert estimate.pace == pytest.approx(1 / 1.06, abs=0.015)
+    verdict = judge(setup.inputs.space, estimate, 0, np.array([[9, 3, 3, 0, 3]]), {"held_back": 0})
+    assert any(f"multiplied by {estimate.pace:.3f}" in line for line in verdict.warnings)
     assert worst_error(setup.inputs.space.params(estimate.logs)) < 0.015
 
 

@@ -42,6 +42,8 @@ class Passes:
         setback: The ratio of two losses at which a step is taken back.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
+        sampling: The factor by which the members' own noise widens the covariance.
+        compared: The scatter of so many of the last passes' answers is added to it.
         least_gain: Two passes that lower the loss by a smaller share end them.
         usual: About how many passes that takes.
         most: How many it may take.
@@ -61,6 +63,8 @@ class Passes:
     setback: float
     tolerance: float
     scatter: float
+    sampling: float
+    compared: int
     least_gain: float
     usual: float
     most: int
@@ -73,6 +77,7 @@ class FilteringState(StageState):
     radius: float
     passes: int = 0
     losses: list[float] = field(default_factory=list)  # of the sound ones
+    answers: list[np.ndarray] = field(default_factory=list)  # the free entries after each
     accepted: Filtered | None = None  # the fit as its latest sound pass had it
     frame: int = 0  # the next one, once a pass has begun
     runs: np.ndarray | None = None  # the states of the estimate and its probes
@@ -171,9 +176,9 @@ def _step_forward(
     state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns
 ) -> bool:
     """Whether the stage is over."""
-    fit, evidence, free = state.fit, state.evidence, unknowns.is_free
-    assert evidence and state.recurred is not None
-    equations = evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
+    fit, free = state.fit, unknowns.is_free
+    assert state.evidence
+    equations = state.evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
     posterior = Posterior.of(unknowns, fit.point, *equations)
     step = posterior.step(state.radius)
     if state.accepted:  # the gain changes with the point too, which can make the steps swing
@@ -183,35 +188,43 @@ def _step_forward(
     # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
     errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
     has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
-    # In a curved valley, a long step costs a little at first.
+    # Two passes, since in a curved valley a long step costs a little at first.
     state.losses.append(fit.loss)
     gain = 1 - min(state.losses[-2:]) / min(state.losses[:-2], default=math.inf)
-    has_stalled = gain < passes.least_gain
-    is_cut_short = not has_converged and (has_stalled or state.passes >= passes.most)
+    is_cut_short = not has_converged and (gain < passes.least_gain or state.passes >= passes.most)
 
     left = step / 2
     if is_cut_short:  # no pass will try this step, so it only mends what sets the waves' timing
         short = posterior.step(min(state.radius, passes.last_radius))
-        step, left = short, step - short
+        step, left = short, step - short / 2
 
+    state.answers.append(fit.point[free] + step)
+    latest = state.answers[-passes.compared :]
+    unsettled = np.maximum(left**2, np.var(latest, 0, ddof=int(len(latest) > 1)))
     fit.scatter, fit.covariance = posterior.scatter, np.zeros((len(free), len(free)))
-    fit.covariance[np.ix_(free, free)] = posterior.covariance + np.diag(left**2)
+    fit.covariance[np.ix_(free, free)] = passes.sampling * posterior.covariance + np.diag(unsettled)
     state.accepted, state.radius = copy.deepcopy(fit), min(2 * state.radius, passes.radius)
+    _take(state, filter_.calibrates, passes, free, step)
+    return has_converged or is_cut_short
 
+
+def _take(
+    state: FilteringState, calibrates: bool, passes: Passes, free: np.ndarray, step: np.ndarray
+) -> None:
+    """Moves the point, and the calibration and the first states with it."""
+    fit, evidence, runs = state.fit, state.evidence, state.recurred
+    assert evidence and runs is not None
     calibration, moves = fit.calibration, (step / passes.difference).astype(np.float32)
-    if filter_.calibrates:
+    if calibrates:
         calibration.weights = evidence.recalibrated(calibration, step)
     calibration.variance = np.maximum(evidence.variance(passes.noise_width), passes.least_noise**2)
     point = fit.point
     point[free] += step
     fit.move(point)
     fit.passes += 1
-    # The probes show how the states move with the point. They go on into the next pass, whose
-    # first state would otherwise hold the point back.
-    runs = state.recurred
+    # The probes go on into the next pass, whose first state would otherwise hold the point back.
     state.runs = runs + np.einsum("p,p...", moves, runs[1:] - runs[0])
     fit.first = state.runs[0]
-    return has_converged or is_cut_short
 
 
 def _step_back(state: FilteringState, passes: Passes) -> bool:

@@ -1,0 +1,191 @@
+"""What each stage of the filter starts from, and what is kept of its outcome."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from hpcfit.geometry.fibre_map import TURNS
+from hpcfit.inference.estimate import Covariance, Estimate, Rival
+from hpcfit.inference.filter import frame_sums
+from hpcfit.inference.filtered import Filtered
+from hpcfit.preparation.scales import white_noise
+from hpcfit.recipes.filters import Filters
+from hpcfit.recipes.tuning import FAINT_NOISE
+from hpcfit.recipes.verdict import explained_by
+
+ISOTROPIC = 0.1  # the logarithm of a ratio of diffusivities that a grid's own error could give
+POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own area gives
+SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
+RIGHT_MODEL = 0.98  # likewise; the tissue's own model leaves a tenth of the rest
+GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
+FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error is unknown
+WORSE = 1.03  # the ratio of two losses that marks a real difference
+FAR_WORSE = 1.5  # likewise past the second grid, whose few passes have not settled
+
+
+def is_model_wrong(estimate: Estimate) -> bool:
+    share = estimate.filtered.self_sustained if estimate.filtered else None
+    return share is not None and share < RIGHT_MODEL
+
+
+def is_filtered(estimate: Estimate) -> bool:
+    return estimate.filtered is not None
+
+
+def is_on_own_grid(estimate: Estimate) -> bool:
+    return bool(estimate.filtered and estimate.filtered.is_on_own_grid)
+
+
+def as_it_is(_: Filters, estimate: Estimate) -> Filtered:
+    assert estimate.filtered
+    return copy.deepcopy(estimate.filtered)
+
+
+def first_fit(filters: Filters, estimate: Estimate) -> Filtered:
+    """With straight fibres, since an isotropic fit to tissue that has them is no guide."""
+    inputs = filters.setup.inputs
+    space = inputs.spaces[estimate.model]
+    is_open = inputs.options.tissue.anisotropic == "auto" and "D_ani" not in space.names
+    may_have_fibres = is_open and "D" in space.free
+    return filters.first_fit(estimate, np.array([0.01, 0] if may_have_fibres else []))
+
+
+def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    """Drops the fibres and the optics, unless the data asks for them.
+
+    What is then left of data without noise is for nudging, which matches a simulation's time step.
+    """
+    assert fit.covariance is not None
+    if np.linalg.norm(fit.fibres) < ISOTROPIC:
+        fit.fibres = np.zeros(0)
+        fit.covariance = fit.covariance[: len(fit.point), : len(fit.point)]
+    are_fitted = filters.unknowns(estimate, fit).is_free[len(fit.logs) :][:2]
+    fit.is_on_own_grid = bool((are_fitted & (fit.optics[:2] < POINT_SAMPLES)).all())
+    survey = filters.setup.inputs.survey
+    is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
+    if is_clean and fit.is_on_own_grid and not fit.fibres.size:
+        _hand_back(estimate, fit)
+    else:
+        keep(filters, estimate, fit)
+
+
+def with_turns(filters: Filters, estimate: Estimate) -> Filtered:
+    fit = as_it_is(filters, estimate)
+    fit.fibres = np.append(fit.fibres, np.zeros(len(TURNS)))
+    return fit
+
+
+def judge(filters: Filters, estimate: Estimate) -> None:
+    """How well the model runs on alone for a cycle, and how well the best earlier cycle does."""
+    fit, survey, filter_ = estimate.filtered, filters.setup.inputs.survey, filters(estimate)
+    assert fit and fit.last_cycle
+    frames = range(fit.last_cycle.frame, survey.fitted)
+    run = filter_.free_run(fit, fit.last_cycle.state, frames)
+    pictures, data = map(np.array, zip(*(frame[1:] for frame in run), strict=True))
+    noise = np.array([white_noise(errors) ** 2 for errors in data - pictures])
+
+    def explained(predicted: np.ndarray, noises: int) -> float:
+        sums = np.array(
+            list(map(frame_sums, predicted, np.where(np.isnan(predicted), np.nan, data)))
+        )
+        sums[:, 2:4] -= np.outer(sums[:, 0] * noise, [1, noises])
+        return float(np.nan_to_num(explained_by(sums), neginf=0)) if sums[:, 0].any() else 0.0
+
+    first = max(filter_.frames.start, frames.start - round(1.5 * survey.cycle))
+    past = np.array([filter_.data(fit, n) for n in range(first, frames.stop - len(frames) // 2)])
+    cycles = (past[n:][: len(frames)] for n in range(len(past) - len(frames) + 1))
+    fit.self_sustained = explained(pictures, 1)
+    fit.recurring = max((explained(cycle, 2) for cycle in cycles), default=1.0)
+
+
+def set_aside(_: Filters, estimate: Estimate) -> None:
+    assert estimate.filtered
+    estimate.rival = Rival(estimate.model, estimate.filtered)
+    _hand_back(estimate, estimate.filtered)
+
+
+def keep_the_better_model(filters: Filters, estimate: Estimate) -> None:
+    """The first has fewer parameters, and stays unless the second fits clearly better."""
+    fit, rival, scores = estimate.filtered, estimate.rival, estimate.model_scores
+    assert rival
+    estimate.rival = None
+    if fit:
+        scores[estimate.model] = scores[rival.model] * fit.loss / rival.filtered.loss
+    if not fit or WORSE * fit.loss > rival.filtered.loss:
+        estimate.model, estimate.members = rival.model, copy.deepcopy(rival.filtered.nudged)
+        keep(filters, estimate, rival.filtered)
+
+
+def keep_if_self_sustained(_: Filters, estimate: Estimate) -> None:
+    """No model is, where waves come in from outside the view or it is far from the tissue's own.
+
+    Frame-by-frame predictions then say little of a forecast, to which a free run is fitted better.
+    Less is asked of a model where the waves are irregular.
+    """
+    fit = estimate.filtered
+    assert fit and fit.self_sustained is not None
+    if fit.self_sustained < np.clip(fit.recurring, *SELF_SUSTAINED):
+        _hand_back(estimate, fit)
+
+
+def _hand_back(estimate: Estimate, fit: Filtered) -> None:
+    estimate.members = copy.deepcopy(fit.nudged)
+    estimate.filtered = estimate.covariance = estimate.loss = None
+
+
+def without_optics(filters: Filters, estimate: Estimate) -> Filtered:
+    fit = as_it_is(filters, estimate)
+    fit.optics[:2] = 0
+    return fit
+
+
+def keep_without_optics(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    """Electrodes have none in any case, so only an exact fit shows a simulation's own cells."""
+    if filters.has_electrodes:
+        fit.is_on_own_grid = fit.loss < FAINT_NOISE**2
+    keep(filters, estimate, fit)
+
+
+def needs_cells(filters: Filters, cells: int, estimate: Estimate) -> bool:
+    """While the grid leaves more of an error than the noise does, and a finer one is affordable."""
+    fit, inputs = estimate.filtered, filters.setup.inputs
+    if fit is None or inputs.options.tissue.refine:
+        return fit is not None
+    if fit.is_final or fit.is_on_own_grid or fit.covariance is None or is_model_wrong(estimate):
+        return False
+    if fit.grid_error is not None:
+        errors = np.maximum(np.sqrt(np.diag(fit.covariance)), GRID_TOLERANCE)
+        if (np.abs(fit.grid_error) < errors)[: len(fit.logs)].all():
+            return False
+    most = FIRST_REFINEMENT if fit.grid_error is None else 1
+    return filters.work(estimate, dataclasses.replace(fit, cells=cells)) < most
+
+
+def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    """Two grids also give the finer one's error, by Richardson's extrapolation."""
+    coarse = estimate.filtered
+    assert coarse
+    worse = WORSE if coarse.grid_error is None else FAR_WORSE
+    if fit.loss > worse * coarse.loss and not filters.setup.inputs.options.tissue.refine:
+        coarse.is_final = True
+        return
+    fit.grid_error = (coarse.point - fit.point) / ((fit.cells / coarse.cells) ** 2 - 1)
+    keep(filters, estimate, fit)
+
+
+def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    filter_, count = filters(estimate), len(fit.logs)
+    estimate.filtered = fit
+    estimate.move(fit.logs, int(filter_.place(fit).sheet.steps))
+    if filters.setup.inputs.options.fit.standard_errors:
+        estimate.covariance = Covariance(
+            fit.total_covariance[:count, :count], "filter", fit.scatter
+        )
+
+
+def forecast_held_back(filters: Filters, estimate: Estimate) -> None:
+    fit, filter_ = estimate.filtered, filters(estimate)
+    assert fit and fit.last
+    run = filter_.free_run(fit, fit.last.state, range(fit.last.frame, filter_.frames.stop))
+    estimate.held_back = np.array([frame_sums(picture, data) for _, picture, data in run][1:])

@@ -78,7 +78,7 @@ def outcome(summary: dict[str, Any]) -> list[str]:
         f"  {name:<12}{value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
         for name, value in summary["parameters"].items()
     ]
-    if camera := summary.get("camera"):
+    if any((camera := summary.get("camera", {})).values()):
         lines.append("camera: blur {blur:.2f} pixels, exposure {exposure:.2f}".format(**camera))
     if scores := summary.get("model_scores"):
         lines.append(f"chosen from {' and '.join(scores)}, by their error on the recording")

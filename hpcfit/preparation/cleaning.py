@@ -44,8 +44,13 @@ class Conditioned:
     halo: np.ndarray | None = None
 
 
-def condition(raw: Recording, settings: CameraSettings, thorough: bool = True) -> Conditioned:
-    """Unless `thorough`, or for anything but a sheet, each pixel is only treated alone."""
+def condition(
+    raw: Recording, settings: CameraSettings, thorough: bool = True, irregular: bool = True
+) -> Conditioned:
+    """Unless `thorough`, or for anything but a sheet, each pixel is only treated alone.
+
+    `irregular` allows for a rhythm that does not repeat.
+    """
     thorough = thorough and raw.is_sheet and raw.offsets is None
     if not thorough and (settings.bin or settings.smooth or settings.signal == "motion"):
         raise InputError("recording: bin, smooth and signal apply to 2D movies only")
@@ -91,7 +96,7 @@ def condition(raw: Recording, settings: CameraSettings, thorough: bool = True) -
         steps.append("a motion signal, whose two humps a cycle are signed and integrated")
     patch = recording.crop(region=Activity.of(recording).busiest_patch())
     decision = dataclasses.replace(
-        conditioning.decide(patch, polarity, settings.drift),
+        conditioning.decide(patch, polarity, settings.drift, irregular),
         by_pixel=settings.scale == "pixel",
         keeps_dead=not settings.dead_pixels,
     )

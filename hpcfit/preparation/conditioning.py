@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from hpcfit.geometry.view import Region
 from hpcfit.measurements.recording import VALUES_A_READ, Recording
@@ -49,13 +50,16 @@ def looks_scaled(patch: Recording, strict: bool = False) -> bool:
     return bool(np.median(_quantile(active, 0.05)) < 0.1 and spans.all())
 
 
-def decide(patch: Recording, polarity: str = "auto", drift: bool = True) -> Conditioning:
+def decide(
+    patch: Recording, polarity: str = "auto", drift: bool = True, irregular: bool = True
+) -> Conditioning:
+    """Unless the rhythm may be `irregular`, drift is removed only where it repeats."""
     v = patch.read(slice(PATCH_FRAMES))
     traces = _smooth(v.reshape(len(v), -1)[:, np.isfinite(v).any(0).ravel()])
     # An upstroke is steeper than the repolarisation, whichever way it points.
     steep_rises = np.nansum((traces[2:] - traces[:-2]).astype(float) ** 3) >= 0
     sign = {"up": 1, "down": -1, "auto": 1 if steep_rises else -1}[polarity]
-    knots = max(1, int(patch.frames / _cycle_length(traces))) if drift else 1
+    knots = max(1, int(patch.frames / _cycle_length(traces, irregular))) if drift else 1
     amplitude = _baseline_and_amplitude(sign * traces, max(1, knots * len(v) // patch.frames))[1]
     return Conditioning(sign, knots, float(np.quantile(amplitude, 0.9)))
 
@@ -109,7 +113,7 @@ def _smooth(traces: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(smoothed), traces, smoothed)
 
 
-def _cycle_length(traces: np.ndarray) -> float:
+def _cycle_length(traces: np.ndarray, irregular: bool) -> float:
     """Frames that hold a time of rest: the dominant period, or else a long beat."""
     times = np.linspace(-1, 1, len(traces))
     filled = np.nan_to_num(traces - np.nanmean(traces, 0))
@@ -118,7 +122,9 @@ def _cycle_length(traces: np.ndarray) -> float:
     spectrum = np.mean(np.abs(np.fft.rfft(steady, 2 * len(traces), axis=0)) ** 2, 1)
     similarity = np.fft.irfft(spectrum)[: len(traces) * 2 // 3]
     later = np.where(np.cumsum(similarity < 0) > 0, similarity, 0)
-    long_beat = LONG_BEAT * len(traces) / max(_beats(steady), LONG_BEAT)
+    # Over less than the signal takes to forget itself, so that noise is not counted.
+    calm = ndimage.uniform_filter1d(steady, int(np.argmax(similarity < 0)) // 3 + 1, axis=0)
+    long_beat = LONG_BEAT * len(traces) / max(_beats(calm) * irregular, LONG_BEAT)
     # A meandering rotor may repeat best after many turns.
     is_periodic = later.max() > 0.2 * similarity[0] and later.argmax() < 2 * long_beat
     return float(later.argmax()) if is_periodic else long_beat

@@ -70,6 +70,15 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     if inputs.options.fit.rim and not is_clean:
         first = [kit.once("set the rim", choices.choose_rim)]
     search = kit.search(inputs.reserve, setup.patch) if inputs.reserve else None
+    if search and is_clean:  # the polish that came first was another model's
+        again = kit.polish(
+            f"polish ({search.model})", tuning.fine_descent(setup, setup.whole, None)
+        )
+        otherwise = [dataclasses.replace(again, is_wanted=lambda x: x.model == inputs.reserve)]
+
+    def is_nudged(stage: Stage[Any], estimate: Estimate) -> bool:
+        return not is_filtered(estimate) and stage.is_wanted(estimate)
+
     return [
         *first,
         *(
@@ -80,7 +89,7 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
             dataclasses.replace(
                 stage,
                 fallback="" if is_clean else "nudging",
-                is_wanted=lambda estimate: not is_filtered(estimate),
+                is_wanted=functools.partial(is_nudged, stage),
             )
             for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
         ),

@@ -64,7 +64,7 @@ def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     fit.is_on_own_grid = bool((are_fitted & (fit.optics[:2] < POINT_SAMPLES)).all())
     survey = filters.setup.inputs.survey
     is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
-    if is_clean and fit.is_on_own_grid and not fit.fibres.size:
+    if is_clean and fit.is_on_own_grid and not (fit.fibres.size or estimate.rival):
         _hand_back(estimate, fit)
     else:
         keep(filters, estimate, fit)
@@ -83,7 +83,9 @@ def judge(filters: Filters, estimate: Estimate) -> None:
     frames = range(fit.last_cycle.frame, survey.fitted)
     run = filter_.free_run(fit, fit.last_cycle.state, frames)
     pictures, data = map(np.array, zip(*(frame[1:] for frame in run), strict=True))
-    noise = np.array([white_noise(errors) ** 2 for errors in data - pictures])
+    noise = (
+        np.array([white_noise(errors) or survey.scales.noise for errors in data - pictures]) ** 2
+    )
 
     def explained(predicted: np.ndarray, noises: int) -> float:
         sums = np.array(
@@ -136,7 +138,8 @@ def _hand_back(estimate: Estimate, fit: Filtered) -> None:
 
 def without_optics(filters: Filters, estimate: Estimate) -> Filtered:
     fit = as_it_is(filters, estimate)
-    fit.optics[:2] = 0
+    if not filters.has_electrodes:  # theirs are 0 already, or were given
+        fit.optics[:2] = 0
     return fit
 
 

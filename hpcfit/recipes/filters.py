@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import ndimage
 
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
 from hpcfit.geometry.grid import Grid
@@ -26,6 +27,7 @@ from hpcfit.measurements.imaging import PARTS
 from hpcfit.measurements.recording import Recording
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.resampling import refined, resampled
+from hpcfit.preparation.scales import Activity
 from hpcfit.recipes.experiments import OUTLIERS
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
@@ -69,7 +71,7 @@ class Filters:
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
                 gross=max(OUTLIERS, 4 * scales.noise),
-                reach=0.45 * scales.gap * scales.sparse,
+                reach=0.45 * self.gap,  # as nudging spreads it
                 tether=0.1,  # twenty times a probe's move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
@@ -85,9 +87,16 @@ class Filters:
         assert counts
         return counts
 
+    @functools.cached_property
+    def gap(self) -> float:
+        """Cells from one electrode to the next. A movie, whose pixels mostly touch, has 0."""
+        seen = Activity.of(self.recording).seen
+        is_movie = ndimage.binary_erosion(seen, border_value=1).sum() > 0.1 * seen.sum()
+        return 0.0 if is_movie else math.sqrt(seen.size / seen.sum())
+
     @property
     def has_electrodes(self) -> bool:
-        return self.setup.inputs.survey.scales.sparse
+        return self.gap > 0
 
     @functools.cached_property
     def frames(self) -> range:

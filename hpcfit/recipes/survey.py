@@ -76,7 +76,9 @@ class Survey:
 
 
 def survey(raw: Recording, options: Options) -> Survey:
-    clean = condition(raw, options.recording, thorough=options.later_defaults)
+    clean = condition(
+        raw, options.recording, options.later_defaults, options.defaults not in (1, 2)
+    )
     automatic = options.later_defaults and options.fit.method != "adam"
     recording, steps = _unlit_as_gaps(clean), list(clean.steps)
     activity = Activity.of(recording)

@@ -154,7 +154,7 @@ def test_the_lanes_share_out_the_devices(film):
 
 @pytest.mark.long
 def test_triangular_beats_bring_in_the_second_model(tmp_path):
-    """The tissue is hpcfit's own Fenton-Karma model, so this tests the choice and not the accuracy."""
+    """The tissue is hpcfit's own model, so this tests the choice and not the accuracy."""
     truth = dict(D=0.045, tau_d=0.2, tau_o=8, tau_r=47, tau_si=60, tau_f_open=23, tau_f_close=2)
     truth |= dict(tau_w_open=100, tau_w_close=70, v_c=0.13, v_si=0.5)
     simulation = hpcfit.Simulation("fenton-karma", hpcfit.Grid((128, 128), 0.25))

@@ -58,6 +58,12 @@ def test_drift_is_removed_where_the_rhythm_hardly_repeats(tmp_path, unlike):
     assert np.sqrt(np.mean((found - v) ** 2)) < 0.05
 
 
+def test_noise_is_not_counted_as_beats(tmp_path):
+    v = (np.arange(1000) % 200 < 30)[:, None, None]
+    counts = 900 * (v + np.random.default_rng(0).normal(0, 0.3, (1000, 6, 6)))
+    assert conditioning.decide(opened(tmp_path, counts)).knots in (4, 5)
+
+
 def test_one_long_beat_is_not_taken_for_drift(tmp_path):
     counts = 900 * plane_waves()[:70] + np.random.default_rng(0).normal(0, 40, (70, 20, 24))
     assert conditioning.decide(opened(tmp_path, counts)).knots == 1

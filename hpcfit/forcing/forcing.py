@@ -12,7 +12,7 @@ from hpcfit.models.parameters import Parameter, Params
 from hpcfit.numerics.shapes import Cells, Scalar, State
 
 STRENGTH = 4.0  # a source's whole pulse leaves exp(-STRENGTH) of the way to 1 untravelled
-SLOW_PULSE = 2.5  # frames
+APPLICATIONS = 10  # in a source's pulse; with four, a beat is up to a twentieth of it off
 
 
 class Forcing(eqx.Module):
@@ -32,7 +32,7 @@ class Forcing(eqx.Module):
         return jnp.array(True)
 
     def is_slow(self, dt: Any) -> bool:
-        """Whether applying it around a whole frame of this length is enough."""
+        """Whether applying it around a whole interval of this length is enough."""
         return False
 
 
@@ -54,7 +54,7 @@ class Source(Forcing):
         return state.at[0].set(v - (1 - v) * jnp.expm1(-STRENGTH * exposure))
 
     def is_slow(self, dt: Any) -> bool:
-        return self.duration >= SLOW_PULSE * dt
+        return self.duration >= APPLICATIONS * dt
 
     def share(self, elapsed: Any) -> Array:
         """How much of a pulse is over. It is smooth, so that its timing has a gradient."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcfit.inference import trust_region
 from hpcfit.inference.ensemble import Members, Status
+from hpcfit.inference.error_bars import VAGUEST, covariance_of, prior_precision
 from hpcfit.inference.nudging import MAX_REFRACTORINESS
 from hpcfit.inference.probing import ARRAYS_A_PROBE, DIFFERENCE, Probed, probe, probe_one
 from hpcfit.inference.problem import Problem
@@ -46,6 +47,7 @@ class DescentSettings:
         held: Free parameters that stay as they are.
         refractoriness: Whether the initial refractoriness is fitted.
         beyond_starts: How far a logarithm may leave the range from which starts are drawn.
+        prior_deviation: Of a logarithm, around the middle of that range. The steps heed it.
     """
 
     members: int
@@ -58,6 +60,7 @@ class DescentSettings:
     held: frozenset[str] = frozenset()
     refractoriness: bool = True
     beyond_starts: float = math.inf
+    prior_deviation: float = VAGUEST
 
 
 @dataclass(kw_only=True)
@@ -178,17 +181,28 @@ class Descent:
         each[self._affordable(steps) == 0] = 0
         nearby = points[:, None] + DIFFERENCE * np.eye(self.probes, points.shape[1], -1)
         scale, results = np.array([1, *moving / DIFFERENCE, 1]), []
-        for probed, ran in zip(self._probe(nearby, each), each[:, 0] > 0, strict=True):
+        for point, probed, ran in zip(points, self._probe(nearby, each), each[:, 0], strict=True):
             if ran and np.isfinite(losses := probed.losses).all():
                 rounds = (
                     convergence.look_ahead if convergence and losses[0] < convergence.near else 0
                 )
-                results.append(
-                    (float(losses[0]), probed.normal_matrix(rounds) * np.outer(scale, scale))
-                )
+                normal = probed.normal_matrix(rounds) * np.outer(scale, scale)
+                if settings.prior_deviation < VAGUEST:
+                    self._add_prior(normal, point[:-1], probed)
+                results.append((float(losses[0]), normal))
             else:
                 results.append((math.inf, np.zeros((self.probes, self.probes))))
         return results
+
+    def _add_prior(self, normal: np.ndarray, logs: np.ndarray, probed: Probed) -> None:
+        """Beside as many observations as the blocks' disagreement leaves independent."""
+        space, count, size = self.problem.parameters, probed.observations.sum(), len(logs) + 1
+        prior = prior_precision(space, self.settings.prior_deviation)
+        scatter = covariance_of(probed.gram[:, :size, :size], count, prior * DIFFERENCE**2)[1]
+        prior *= normal[0, 0] * max(1.0, scatter) / max(count, 1)
+        normal[1:size, 1:size] += prior
+        normal[0, 1:size] += prior @ (logs - np.mean(space.start_box, 0))
+        normal[1:, 0] = normal[0, 1:]
 
     def _probe(self, points: np.ndarray, steps: np.ndarray) -> list[Probed]:
         problem, count = self.problem, len(points)

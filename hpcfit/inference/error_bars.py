@@ -18,17 +18,23 @@ def principal_differences(curvature: np.ndarray, response: float, largest: float
     return (axes * np.minimum(response / np.sqrt(np.maximum(curvatures, 1e-30)), largest)).T
 
 
+def prior_precision(space: ParameterSpace, deviation: float) -> np.ndarray:
+    """A positive parameter's logarithm has this deviation. Angles and the like stay vague."""
+    return np.diag([(VAGUEST if unit else deviation) ** -2.0 for unit in space.units])
+
+
 def covariance_of(gram: np.ndarray, count: float, prior: np.ndarray) -> tuple[np.ndarray, float]:
     """From each block's products of `count` errors and their derivatives, and a prior precision.
 
-    Also how far the blocks disagree, relative to independent errors. Above 1, that widens it.
+    Also how far the blocks disagree, relative to independent errors. Above 1, the data counts for
+    that much less.
     """
     total = gram.sum(0)
     variance = max(total[0, 0] / max(count, 1), 1e-14)
     inverse = np.linalg.inv(total[1:, 1:] / variance + prior)
     pulls = (gram[:, 0, 1:] - gram[:, 1:, 1:] @ inverse @ total[0, 1:] / variance) / variance
     scatter = np.trace(pulls @ inverse @ pulls.T) / len(prior) * len(gram) / max(1, len(gram) - 1)
-    return max(1.0, scatter) * inverse, float(scatter)
+    return np.linalg.inv(total[1:, 1:] / variance / max(1.0, scatter) + prior), float(scatter)
 
 
 @dataclass(frozen=True)

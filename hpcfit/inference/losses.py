@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hpcfit.forcing.pacemaker import Pacemaker
+from hpcfit.inference.beat_errors import beat_errors
 from hpcfit.inference.observer import Observer
 from hpcfit.models.parameters import Params
 from hpcfit.numerics.shapes import Movie, State
@@ -26,6 +28,7 @@ class Errors(NamedTuple):
     squares: Array  # one sum a frame
     phase: Array
     perceptual: Array
+    timing: Array
 
 
 def horizon_errors(
@@ -37,16 +40,19 @@ def horizon_errors(
     steps: int,
     phase_stretch: float = 0.0,
     perception: Perception | None = None,
+    pacemaker: Pacemaker | None = None,
 ) -> Errors:
     """Of a run from `state` over the frames of `window`, the first included.
 
-    The last two errors are left at zero without a `phase_stretch` and a `perception`.
+    The last three errors are left at zero without a `phase_stretch`, a `perception` and the
+    `pacemaker` whose beats are timed.
     """
 
-    def scores(error: Array, observed: Array) -> tuple[Array, Array | None]:
+    def scores(error: Array, observed: Array) -> tuple[Array, Array | None, Array | None]:
         # Where nothing is scored, the encoder is shown the same as the recording.
-        shown = perception.shrunk(jnp.nan_to_num(observed) - error) if perception else None
-        return jnp.sum(observer.robust(error) ** 2), shown
+        picture = jnp.nan_to_num(observed) - error
+        shown = perception.shrunk(picture) if perception else None
+        return jnp.sum(observer.robust(error) ** 2), shown, picture if pacemaker else None
 
     def keep(frame: Frame) -> Any:
         data, phase = (window[frame.number - 1], window[frame.number]), jnp.zeros((), state.dtype)
@@ -57,11 +63,16 @@ def horizon_errors(
 
     opening = scores(observer.correct(params, state, window[0], first)[1], window[0])
     later, phases = observer.run(params, state, window, first, steps, keep, for_gradient=True)[1]
-    squares, shown = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), opening, later)
-    if not perception:
-        return Errors(squares, phases.sum(), jnp.zeros((), state.dtype))
-    recorded = perception.shrunk(jnp.nan_to_num(window))
-    return Errors(squares, phases.sum(), perception.distance(shown, recorded))
+    squares, shown, pictures = jax.tree.map(
+        lambda x, xs: jnp.concatenate([x[None], xs]), opening, later
+    )
+    perceptual = timing = jnp.zeros((), state.dtype)
+    if perception:
+        perceptual = perception.distance(shown, perception.shrunk(jnp.nan_to_num(window)))
+    if pacemaker:
+        late, longer = beat_errors(pacemaker, observer.dt, first, window, pictures)
+        timing = jnp.sum(observer.robust(late) ** 2 + longer**2)
+    return Errors(squares, phases.sum(), perceptual, timing)
 
 
 def scored_count(observer: Observer, window: Movie) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.inference import lbfgs
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.losses import Perception, horizon_errors, scored_count
@@ -49,6 +50,7 @@ class Freedom:
         memory: How many moves L-BFGS keeps.
         settling_weight: w_n while the run settles; after that it is 1.
         perceptual: The weight of a perceptual loss.
+        timing: That of a paced cell's squared `BeatErrors`, beside its error in each frame.
     """
 
     state: bool
@@ -65,6 +67,7 @@ class Freedom:
     memory: int
     settling_weight: float
     perceptual: float
+    timing: float = 0.0
 
     def rows(self, fields: int, maps: int) -> int:
         """How many field-sized arrays z holds."""
@@ -266,15 +269,18 @@ def _descend(
         )
 
     observations = scored_count(observer, window)
+    timed = (x for x in observer.forcing if freedom.timing and isinstance(x, Pacemaker))
+    pacemaker = next(timed, None)
     weights = jnp.where(jnp.arange(len(window)) < settling, freedom.settling_weight, 1.0)
 
     def loss_share(point: lbfgs.Point) -> Array:
         state, maps, logs = unpacked(point)
         errors = horizon_errors(
-            observer, local(logs, maps), state, window, first, steps, 0.0, perception
+            observer, local(logs, maps), state, window, first, steps, 0.0, perception, pacemaker
         )
         share = jnp.sum(weights * errors.squares) + state_penalty * jnp.sum(point[0] ** 2)
         share += freedom.perceptual * observations * errors.perceptual
+        share += freedom.timing * len(window) * errors.timing
         parts = geometry.across_parts(1.0)  # each adds its share of what they all hold
         return share + restraint * jnp.sum((logs - start_logs) ** 2) / parts
 

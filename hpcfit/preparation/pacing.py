@@ -96,15 +96,21 @@ def steady_period(v: np.ndarray) -> float | None:
 
 
 def _period(times: np.ndarray, cells: np.ndarray, roughly: float) -> float:
-    """The slope of upstroke time against beat number, which one early or late beat barely tilts."""
+    """The slope of upstroke time against beat number, which one early or late beat barely tilts.
+
+    Odd and even beats each have their own phase where that leaves a slope, or alternans would.
+    """
     angle = 2 * np.pi * times.astype(float) / roughly
     phase = np.angle(np.bincount(cells, np.cos(angle)) + 1j * np.bincount(cells, np.sin(angle)))
     turns = (angle - phase[cells]) / (2 * np.pi)
     beat = np.rint(turns)
     on_time = np.abs(turns - beat) < REGULAR
     cells, beat, turns = cells[on_time], beat[on_time], turns[on_time]
-    beat -= (np.bincount(cells, beat) / np.maximum(np.bincount(cells), 1))[cells]
-    return float(roughly * (beat @ turns) / (beat @ beat) if beat.any() else roughly)
+    for groups in 2 * cells + beat.astype(int) % 2, cells:
+        apart = beat - (np.bincount(groups, beat) / np.maximum(np.bincount(groups), 1))[groups]
+        if np.count_nonzero(apart) > len(apart) / 2:
+            return float(roughly * (apart @ turns) / (apart @ apart))
+    return roughly
 
 
 def _entry(arrival: np.ndarray, tissue: np.ndarray, rise: float) -> np.ndarray:

@@ -106,8 +106,8 @@ def _assess(kit: "_Kit") -> Stages:
                 "forecast the held-back frames", lambda s, e: forecast_held_back(s.whole(e), e)
             )
         )
-        if experiment.nudging:
-            stages.append(kit.refine("take in the held-back frames", refinement.to_the_last_frame))
+        plan = refinement.to_the_last_frame if experiment.nudging else refinement.with_the_last_beat
+        stages.append(kit.refine("take in the held-back frames", plan))
     wanted = options.fit.standard_errors
     if wanted is True or (wanted and options.fit.method != "adam"):
         stages.append(
@@ -118,6 +118,7 @@ def _assess(kit: "_Kit") -> Stages:
                 window_of=functools.partial(refinement.for_standard_errors, setup),
                 response=tuning.RESPONSE,
                 largest=tuning.LARGEST_DIFFERENCE,
+                prior_deviation=tuning.prior_deviation(setup),
             )
         )
     return stages

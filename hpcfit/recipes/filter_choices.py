@@ -15,6 +15,7 @@ from hpcfit.recipes.tuning import FAINT_NOISE
 from hpcfit.recipes.verdict import explained_by
 
 ISOTROPIC = 0.1  # the logarithm of a ratio of diffusivities that a grid's own error could give
+CLEAR_FIBRES = 0.4  # likewise, of one that no first step from afar gives
 POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own area gives
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
 RIGHT_MODEL = 0.98  # likewise; the tissue's own model leaves a tenth of the rest
@@ -51,13 +52,18 @@ def first_fit(filters: Filters, estimate: Estimate) -> Filtered:
     return filters.first_fit(estimate, np.array([0.01, 0] if may_have_fibres else []))
 
 
+def shows_fibres(fit: Filtered) -> bool:
+    """They must then be free to turn, or the kinetics would go astray to make up for that."""
+    return bool(np.linalg.norm(fit.fibres) > CLEAR_FIBRES)
+
+
 def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     """Drops the fibres and the optics, unless the data asks for them.
 
     What is then left of data without noise is for nudging, which matches a simulation's time step.
     """
     assert fit.covariance is not None
-    if np.linalg.norm(fit.fibres) < ISOTROPIC:
+    if np.linalg.norm(fit.fibres[:2]) < ISOTROPIC:
         fit.fibres = np.zeros(0)
         fit.covariance = fit.covariance[: len(fit.point), : len(fit.point)]
     are_fitted = filters.unknowns(estimate, fit).is_free[len(fit.logs) :][:2]

@@ -70,10 +70,13 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
             else decide.is_on_own_grid(estimate)
         )
 
+    straight: Any = ROUGH | {"has_served": decide.shows_fibres}
     tight: Any = {"conclude": decide.keep_without_optics, "tolerance": 0.005, "usual": 4}
     return [
-        _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **ROUGH),
-        _passes(filters, "turn the fibres", 0.5, has_fibres, decide.with_turns, **ROUGH),
+        _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
+        _passes(
+            filters, "turn the fibres", 0.5, has_fibres, decide.with_turns, decide.simplify, **ROUGH
+        ),
         _passes(
             filters, "filter without optics", 0.1, lacks_optics, decide.without_optics, **tight
         ),
@@ -155,4 +158,6 @@ def _on_cells(filters: Filters, cells: int, cost: float, **until: Any) -> Filter
     name = f"filter on {cells} x {cells} cells a pixel"
     is_wanted = functools.partial(decide.needs_cells, filters, cells)
     propose = functools.partial(Filters.on_cells, cells=cells)
-    return _passes(filters, name, cost, is_wanted, propose, decide.keep_unless_worse, **until)
+    # The first pass starts from another grid's state, so its errors are too wide to judge a step.
+    keep = decide.keep_unless_worse
+    return _passes(filters, name, cost, is_wanted, propose, keep, fewest=2, **until)

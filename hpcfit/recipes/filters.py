@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
@@ -31,6 +32,7 @@ from hpcfit.preparation.scales import Activity
 from hpcfit.recipes.experiments import OUTLIERS
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
+from hpcfit.recipes.tuning import PRIOR_DEVIATION
 from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
@@ -42,7 +44,6 @@ ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
 NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
 RESOLUTION = 1.8  # the time step's error is then far below the grid's
-PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,9 @@ class Filters:
         usual: float,
         least_gain: float = -0.02,  # a loss that rises by more is being led astray
         setback: float = 1.15,  # far from the end, the members' noise moves the loss by percents
+        fewest: int = 1,
         to_the_end: bool = False,
+        has_served: Callable[[Filtered], bool] = lambda _: False,
     ) -> Passes:
         """Cheap passes may go on to four times their usual number."""
         survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 4)
@@ -139,8 +142,10 @@ class Filters:
             sampling=1 + 4 / MEMBERS,  # measured between passes that differ only in that noise
             compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
+            fewest=fewest,
             usual=usual,
             most=round(leeway * usual),
+            has_served=has_served,
         )
 
     def unknowns(self, estimate: Estimate, fit: Filtered) -> Unknowns:

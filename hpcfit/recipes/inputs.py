@@ -93,7 +93,7 @@ class Inputs:
         """A movie of a uniform, unpaced sheet, over several cycles."""
         options, survey, fit = self.options, self.survey, self.options.fit
         is_asked_otherwise = (
-            options.defaults in (1, 2)
+            not options.third_defaults
             or fit.method == "adam"
             or fit.refine is False
             or options.tissue.enlarge is True

@@ -126,3 +126,8 @@ class Options(Table):
     def later_defaults(self) -> bool:
         """Whether "auto" may choose what the first set of defaults did not have."""
         return self.defaults != 1
+
+    @property
+    def third_defaults(self) -> bool:
+        """Likewise for what the second set did not have."""
+        return self.defaults not in (1, 2)

@@ -40,6 +40,8 @@ SHIFTING = dataclasses.replace(
     memory=LONG_MEMORY,
 )
 MAPS_ONLY = dataclasses.replace(PLAIN, state=False, maps=True, memory=LONG_MEMORY)
+# An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
+TIMED = dataclasses.replace(MAPS_ONLY, timing=0.2, curvature=3.0)
 
 
 def _smoothing(setup: Setup) -> float:
@@ -84,8 +86,7 @@ def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
         freedom = dataclasses.replace(PLAIN, smoothing=float(setup.is_noisy))
         return [_window(setup, start, end, iterations, freedom, damping=DAMPING) for end in ends]
     if not experiment.nudging:  # the source sets the state, so only maps are left to find
-        end, count = experiment.distinct - 1, iterations * 2 // 3 + 1
-        return [_window(setup, 0, end, count, MAPS_ONLY, state_penalty=0.05, damping=0.3)] * mapped
+        return _from_rest(setup, experiment.distinct - 1, iterations * 2 // 3 + 1)
     # Short windows cannot tell the slow parameters from the state, and would lead them astray.
     short = [_window(setup, start, end, iterations // 4 + 1, _freedom(setup)) for end in ends[:-1]]
     penalty = STATE_PENALTY * survey.scales.noise**2
@@ -98,6 +99,19 @@ def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
         last = dataclasses.replace(last, settling=round(0.3 * survey.cycle), damping=1e-4)
         return [*short, last, dataclasses.replace(last, iterations=2 * iterations)]
     return [*short, last]
+
+
+def _from_rest(setup: Setup, end: int, iterations: int) -> list[Window]:
+    window = _window(setup, 0, end, iterations, TIMED, state_penalty=0.02, damping=0.3)
+    return [window] * bool(setup.inputs.space.mapped)
+
+
+def with_the_last_beat(setup: Setup, _: Estimate) -> list[Window]:
+    """One more beat counts for much in a short recording, whose pace is then carried far ahead."""
+    experiment, fit = setup.whole.experiment, setup.inputs.options.fit
+    if experiment.distinct < experiment.fitted or fit.refine is False:
+        return []
+    return _from_rest(setup, experiment.frames - 1, fit.refine_iterations // 3 + 1)
 
 
 def after_rescaling(setup: Setup, estimate: Estimate) -> list[Window]:

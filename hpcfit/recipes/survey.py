@@ -76,9 +76,7 @@ class Survey:
 
 
 def survey(raw: Recording, options: Options) -> Survey:
-    clean = condition(
-        raw, options.recording, options.later_defaults, options.defaults not in (1, 2)
-    )
+    clean = condition(raw, options.recording, options.later_defaults, options.third_defaults)
     automatic = options.later_defaults and options.fit.method != "adam"
     recording, steps = _unlit_as_gaps(clean), list(clean.steps)
     activity = Activity.of(recording)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfit.inference.descent import Convergence, Descent, DescentSettings
 from hpcfit.inference.ensemble import Selection
+from hpcfit.inference.error_bars import VAGUEST
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.nudging import PhaseNudging
 from hpcfit.inference.problem import Problem, ProblemOf
@@ -27,8 +28,15 @@ CONVINCING = 1e-4  # a wrong model or basin never has a loss this low
 FAINT_NOISE = 0.003  # less does not bias nudging
 RESPONSE = 2e-3  # the RMS change in v of a finite difference: far above rounding, and still linear
 LARGEST_DIFFERENCE = 0.1  # in logarithms, where the data hardly respond
+PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
 MAP_HEADROOM = 1.5  # how far a map moves within one window
 LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
+
+
+def prior_deviation(setup: Setup) -> float:
+    """A camera leaves many parameters open, and in real tissue nothing else would hold them."""
+    inputs = setup.inputs
+    return PRIOR_DEVIATION if inputs.is_filmed and inputs.options.third_defaults else VAGUEST
 
 
 def coarse_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf:
@@ -58,6 +66,7 @@ def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf
         least_gain=least_gain,
         convergence=convergence,
         beyond_starts=math.inf,
+        prior_deviation=prior_deviation(setup),
     )
     return _descent_of(problems, settings, rim)
 
@@ -87,6 +96,7 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,
         beyond_starts=0 if is_in_valleys else math.inf,
+        prior_deviation=VAGUEST if is_in_valleys else prior_deviation(setup),
     )
 
 

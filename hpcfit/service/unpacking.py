@@ -50,7 +50,7 @@ def recording_of(job: Job, given: Given = NOTHING) -> Recording:
     origin = Path(settings.path) if given.data is None and settings.path else given.data
     if origin is None:
         raise InputError("recording.path: the job names no recording to fit")
-    upright = job.defaults not in (1, 2)  # whose checkpoints are in the file's order
+    upright = job.third_defaults  # whose checkpoints are in the file's order
     whole = open_recording(
         origin, settings.var, settings.dx, settings.dt, settings.time_axis, upright
     )

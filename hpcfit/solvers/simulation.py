@@ -1,6 +1,7 @@
 """The forward model: kinetics on a geometry, under a forcing. `rollout` is its one loop."""
 
 import functools
+import itertools
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -28,6 +29,7 @@ from hpcfit.solvers.solver import Solver
 COARSE = 2.6
 FINE = 1.1
 MAX_STEPS = 100_000  # a frame
+FEW_PARTS = (1, 2, 3, 4)  # of a frame, around which a slow forcing is applied instead of each step
 
 log = logging.getLogger(__name__)
 
@@ -248,25 +250,31 @@ def _advance(
         return flow(state, steps)
     begin, end = (times.first + (done + jnp.arange(2))) * dt
 
-    def forced(state: Array, part: Whole, parts: Whole, steps: Whole) -> Array:
+    def forced(state: Array, taken: Whole, count: Whole) -> Array:
+        """`count` of the frame's steps, after the first `taken`."""
         # Each interval ends on the very number that the next begins with. Otherwise rounding
         # would count a pulse's edge in both or in neither.
-        halves = 2 * part + jnp.arange(3)
-        clock = jnp.where(halves == 2 * parts, end, begin + halves * (dt / (2 * parts)))
+        halves, whole = 2 * taken + count * jnp.arange(3), 2 * jnp.maximum(steps, 1)
+        clock = jnp.where(halves == whole, end, begin + halves * (dt / whole))
 
         def apply(state: Array, half: int) -> Array:
             for each in forcing:
                 state = each.apply(state, params, clock[half], clock[half + 1])
             return state
 
-        return apply(flow(apply(state, 0), steps), 1)
+        return apply(flow(apply(state, 0), count), 1)
 
-    if all(each.is_slow(dt) for each in forcing):
-        return forced(state, 0, 1, steps)
-    one = 1 if isinstance(steps, int) else jnp.ones_like(steps)  # traced, if they are
+    def in_parts() -> Array:
+        for parts in FEW_PARTS:
+            if all(each.is_slow(dt / parts) for each in forcing):
+                cuts = itertools.pairwise(steps * part // parts for part in range(parts + 1))
+                return functools.reduce(lambda y, x: forced(y, x[0], x[1] - x[0]), cuts, state)
+        one = 1 if isinstance(steps, int) else jnp.ones_like(steps)  # traced, if they are
+        return repeat(lambda i, y: forced(y, i, one), state, steps)
+
     return jax.lax.cond(
         functools.reduce(jnp.logical_or, (each.may_act(begin, end) for each in forcing)),
-        lambda: repeat(lambda i, y: forced(y, i, jnp.maximum(steps, 1), one), state, steps),
+        in_parts,
         lambda: flow(state, steps),
     )
 

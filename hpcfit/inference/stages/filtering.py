@@ -45,8 +45,10 @@ class Passes:
         sampling: The factor by which the members' own noise widens the covariance.
         compared: The scatter of so many of the last passes' answers is added to it.
         least_gain: Two passes that lower the loss by a smaller share end them.
+        fewest: How many it makes before a step counts as converged.
         usual: About how many passes that takes.
         most: How many it may take.
+        has_served: Ends the stage early, if it holds for the fit after a pass.
     """
 
     frames: range
@@ -66,8 +68,10 @@ class Passes:
     sampling: float
     compared: int
     least_gain: float
+    fewest: int
     usual: float
     most: int
+    has_served: Callable[[Filtered], bool]
 
 
 @dataclass(kw_only=True)
@@ -187,7 +191,8 @@ def _step_forward(
         step /= 1 + np.clip(back / max(forth, 1e-30), 0, 1)
     # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
     errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
-    has_converged = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
+    is_small = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
+    has_converged = is_small and state.passes >= passes.fewest
     # Two passes, since in a curved valley a long step costs a little at first.
     state.losses.append(fit.loss)
     gain = 1 - min(state.losses[-2:]) / min(state.losses[:-2], default=math.inf)
@@ -205,7 +210,7 @@ def _step_forward(
     fit.covariance[np.ix_(free, free)] = passes.sampling * posterior.covariance + np.diag(unsettled)
     state.accepted, state.radius = copy.deepcopy(fit), min(2 * state.radius, passes.radius)
     _take(state, filter_.calibrates, passes, free, step)
-    return has_converged or is_cut_short
+    return has_converged or is_cut_short or passes.has_served(fit)
 
 
 def _take(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcfit.inference.error_bars import VAGUEST, covariance_of, principal_differences
+from hpcfit.inference.error_bars import covariance_of, principal_differences, prior_precision
 from hpcfit.inference.estimate import Covariance, Estimate
 from hpcfit.inference.probing import DIFFERENCE
 from hpcfit.inference.problem import ProblemOf
@@ -39,6 +39,7 @@ class Uncertainty(Stage[UncertaintyState]):
     window_of: Callable[[Estimate], Window]
     response: float
     largest: float
+    prior_deviation: float
     state_type: ClassVar = UncertaintyState
 
     def applies(self, estimate: Estimate) -> bool:
@@ -82,7 +83,9 @@ class Uncertainty(Stage[UncertaintyState]):
         problem, window = self.problem_of(estimate), self.window_of(estimate)
         nearby = estimate.logs + differences
         probed = probe_window(problem, estimate, window, nearby, estimate.steps, state.states)
-        prior = differences @ differences.T / VAGUEST**2
+        prior = (
+            differences @ prior_precision(problem.parameters, self.prior_deviation) @ differences.T
+        )
         matrix, scatter = covariance_of(probed.gram, probed.observations.sum(), prior)
         matrix = differences.T @ matrix @ differences
         estimate.covariance = Covariance(

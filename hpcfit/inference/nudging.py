@@ -102,10 +102,7 @@ class Nudging(eqx.Module):
         if self.hidden_gain:
             excursions = by_field([0, *(jnp.mean(f.excursion(params)) for f in hidden)])
             direction -= self.hidden_gain * excursions * state[:1]
-        low, high = zip(VOLTAGE_LIMITS, *(f.limits for f in hidden), strict=True)
-        moved = jnp.clip(
-            state + self.gain * direction * change[None], by_field(low), by_field(high)
-        )
+        moved = within_limits(model, state + self.gain * direction * change[None])
         if not self.quiet:
             return moved
         # Noise at rest, cut off below, would keep the hidden fields stirred up.

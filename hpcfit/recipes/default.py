@@ -65,12 +65,14 @@ def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None"
 def _filter_or_nudge(kit: "_Kit") -> Stages:
     """Nudging goes on wherever the filter does not take over. It comes first if it may be exact."""
     setup, inputs = kit.setup, kit.setup.inputs
-    is_clean = not (setup.is_noisy or inputs.is_filmed or inputs.survey.scales.gap > EXACT_GAP)
-    first, otherwise = (_polish(kit), []) if is_clean else ([], _polish(kit))
-    if inputs.options.fit.rim and not is_clean:
+    may_be_exact = not (
+        setup.is_noisy or inputs.is_filmed or inputs.survey.electrode_gap > EXACT_GAP
+    )
+    first, otherwise = (_polish(kit), []) if may_be_exact else ([], _polish(kit))
+    if inputs.options.fit.rim and not may_be_exact:
         first = [kit.once("set the rim", choices.choose_rim)]
     search = kit.search(inputs.reserve, setup.patch) if inputs.reserve else None
-    if search and is_clean:  # the polish that came first was another model's
+    if search and may_be_exact:  # the polish that came first was another model's
         again = kit.polish(
             f"polish ({search.model})", tuning.fine_descent(setup, setup.whole, None)
         )
@@ -82,13 +84,13 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     return [
         *first,
         *(
-            dataclasses.replace(stage, fallback=stage.fallback or "filter" * is_clean)
-            for stage in filter_stages(Filters(setup), is_clean, search)
+            dataclasses.replace(stage, fallback=stage.fallback or "filter" * may_be_exact)
+            for stage in filter_stages(Filters(setup), may_be_exact, search)
         ),
         *(
             dataclasses.replace(
                 stage,
-                fallback="" if is_clean else "nudging",
+                fallback="" if may_be_exact else "nudging",
                 is_wanted=functools.partial(is_nudged, stage),
             )
             for stage in [*otherwise, *_free_run(kit), *_assess(kit)]

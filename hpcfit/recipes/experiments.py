@@ -25,6 +25,7 @@ from hpcfit.recipes.tissue import geometry_of, stimuli_of
 from hpcfit.solvers.simulation import Simulation
 
 OUTLIERS = 0.3  # an error in v that is a misplaced front or an artefact, and not noise
+ELECTRODE_REACH = 0.45  # gaps over which an electrode's error is spread, to meet its neighbours'
 PACED_CYCLES = 4  # later ones only repeat them
 FAR = 2**30
 
@@ -129,7 +130,7 @@ def _nudging(
     common: dict[str, Any] = {"interval": np.int32(1), "margins": margins}
     if scales.sparse:
         # Between electrodes a full correction overshoots, and steep fronts then never synchronise.
-        common |= {"spread": 0.45 * scales.gap, "gain": 0.6, "hidden_gain": 1.3}
+        common |= {"spread": ELECTRODE_REACH * scales.gap, "gain": 0.6, "hidden_gain": 1.3}
     if scales.noisy:
         # Over short spans the noise put in would outweigh what the parameters do.
         common["spread"] = max(common.get("spread", 0), 1.0)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
 
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
 from hpcfit.geometry.grid import Grid
@@ -28,8 +27,7 @@ from hpcfit.measurements.imaging import PARTS
 from hpcfit.measurements.recording import Recording
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.resampling import refined, resampled
-from hpcfit.preparation.scales import Activity
-from hpcfit.recipes.experiments import OUTLIERS
+from hpcfit.recipes.experiments import ELECTRODE_REACH, OUTLIERS
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
 from hpcfit.recipes.tuning import PRIOR_DEVIATION
@@ -37,7 +35,7 @@ from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
 MOST_FRAMES = 400  # between those limits, as a fast camera's frames say much the same
-CPU_WORK, GPU_WORK = 2e10, 2e12  # cell-steps of one pass: half a minute on two cores
+CPU_WORK, GPU_WORK = 2e10, 2e12  # cell-steps of one pass: 20 s on two cores
 UPDATE_STEPS = 14  # the time steps that cost as much as a frame's update
 MEMBERS = 16  # a tile's neighbourhood holds only a front or two
 ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
@@ -55,10 +53,12 @@ class Filters:
 
     def __call__(self, estimate: Estimate) -> Filter:
         inputs, scales = self.setup.inputs, self.setup.inputs.survey.scales
+        # What a lens brings to the outermost pixels from beyond the view is unknown.
+        rim = max(round(estimate.rim * self._cell), int(self._has_a_lens))
         return Filter(
             recording=self.recording,
             frames=self.frames,
-            rim=min(round(estimate.rim * self._cell), (min(self.recording.shape) - 1) // 2),
+            rim=min(rim, (min(self.recording.shape) - 1) // 2),
             calibrates=inputs.survey.is_camera,
             space=inputs.spaces[estimate.model],
             place=functools.partial(self._place, estimate.model, estimate.stencil),
@@ -72,7 +72,7 @@ class Filters:
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
                 gross=max(OUTLIERS, 4 * scales.noise),
-                reach=0.45 * self.gap,  # as nudging spreads it
+                reach=ELECTRODE_REACH * inputs.survey.electrode_gap,
                 tether=0.1,  # twenty times a probe's move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
@@ -88,16 +88,9 @@ class Filters:
         assert counts
         return counts
 
-    @functools.cached_property
-    def gap(self) -> float:
-        """Cells from one electrode to the next. A movie, whose pixels mostly touch, has 0."""
-        seen = Activity.of(self.recording).seen
-        is_movie = ndimage.binary_erosion(seen, border_value=1).sum() > 0.1 * seen.sum()
-        return 0.0 if is_movie else math.sqrt(seen.size / seen.sum())
-
     @property
     def has_electrodes(self) -> bool:
-        return self.gap > 0
+        return self.setup.inputs.survey.electrode_gap > 0
 
     @functools.cached_property
     def frames(self) -> range:
@@ -139,7 +132,9 @@ class Filters:
             setback=setback,
             tolerance=tolerance,
             scatter=3.0,  # a settled fit's
-            sampling=1 + 4 / MEMBERS,  # measured between passes that differ only in that noise
+            # The members' noise adds a quarter. Films with opposite noise show a bias as well, of
+            # nearly a standard error.
+            widening=2.0,
             compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
             fewest=fewest,
@@ -184,7 +179,7 @@ class Filters:
             )
             calibration.regress(frames)
         binning = self.recording.spacing[0] / survey.pixels.spacing[0]
-        guess = 0.5 * (survey.is_camera and not self.has_electrodes)
+        guess = 0.5 * self._has_a_lens
         blur = (camera.blur / binning) ** 2 or guess
         exposure = guess if camera.exposure is None else camera.exposure**2
         optics, logs = np.array([blur, exposure, 1, 0]), estimate.logs.copy()
@@ -223,6 +218,10 @@ class Filters:
         steps = (float(sheet.steps) + UPDATE_STEPS) * len(self.frames)
         most = CPU_WORK if self.setup.whole.budget.on_cpu else GPU_WORK
         return math.prod(view.shape) * steps * math.ceil(lanes / layout.groups) / most
+
+    @property
+    def _has_a_lens(self) -> bool:
+        return self.setup.inputs.survey.is_camera and not self.has_electrodes
 
     @property
     def _cell(self) -> float:

@@ -1,10 +1,12 @@
 """Conditions a recording, measures its waves, and decides on what cells it will be fitted."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from hpcfit.analysis import rotors
 from hpcfit.errors import InputError
@@ -48,6 +50,13 @@ class Survey:
     def cycle(self) -> float:
         """In frames."""
         return self.scales.cycle / self.recording.dt
+
+    @functools.cached_property
+    def electrode_gap(self) -> float:
+        """Cells from one to the next. A movie, whose pixels mostly touch, has 0."""
+        seen = Activity.of(self.counts or self.pixels).seen
+        is_movie = ndimage.binary_erosion(seen, border_value=1).sum() > 0.1 * seen.sum()
+        return 0.0 if is_movie else math.sqrt(seen.size / seen.sum())
 
     @property
     def conditioning(self) -> str:

@@ -76,8 +76,8 @@ def judge(
         warnings.append(f"on a bound, and so not determined by the data: {', '.join(bounded)}")
     if (fit := estimate.filtered) and fit.grid_error is None and not fit.is_on_own_grid:
         warnings.append(
-            "the model ran on the pixels' own grid, whose error the standard errors leave out; "
-            "tissue.refine = 2 would measure it"
+            "the model ran on one grid only, whose error the standard errors leave out; a second "
+            "fit with tissue.refine = 2, or for scattered points with half the --dx, would show it"
         )
     doubtful = bool(warnings)
     if covariance and covariance.method == "free run" and not (failure or is_wrong):

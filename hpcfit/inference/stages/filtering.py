@@ -42,7 +42,7 @@ class Passes:
         setback: The ratio of two losses at which a step is taken back.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
-        sampling: The factor by which the members' own noise widens the covariance.
+        widening: The factor on the covariance that allows for the filter's own errors.
         compared: The scatter of so many of the last passes' answers is added to it.
         least_gain: Two passes that lower the loss by a smaller share end them.
         fewest: How many it makes before a step counts as converged.
@@ -65,7 +65,7 @@ class Passes:
     setback: float
     tolerance: float
     scatter: float
-    sampling: float
+    widening: float
     compared: int
     least_gain: float
     fewest: int
@@ -160,7 +160,10 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     fit.spread, state.frame = float(spread), chunk.stop
     state.recurred += followed.summed
 
-    moments = {x.number + 1: Moment(x.number + 1, x.state.copy()) for x in followed.frames}
+    kept = (
+        x for x in followed.frames if x.number + 1 in (passes.anchor, passes.last_cycle, frames[-1])
+    )
+    moments = {x.number + 1: Moment(x.number + 1, x.state.copy()) for x in kept}
     fit.anchor = moments.get(passes.anchor, fit.anchor)
     fit.last_cycle = moments.get(passes.last_cycle, fit.last_cycle)
     fit.last = moments.get(frames[-1], fit.last)
@@ -207,7 +210,7 @@ def _step_forward(
     latest = state.answers[-passes.compared :]
     unsettled = np.maximum(left**2, np.var(latest, 0, ddof=int(len(latest) > 1)))
     fit.scatter, fit.covariance = posterior.scatter, np.zeros((len(free), len(free)))
-    fit.covariance[np.ix_(free, free)] = passes.sampling * posterior.covariance + np.diag(unsettled)
+    fit.covariance[np.ix_(free, free)] = passes.widening * posterior.covariance + np.diag(unsettled)
     state.accepted, state.radius = copy.deepcopy(fit), min(2 * state.radius, passes.radius)
     _take(state, filter_.calibrates, passes, free, step)
     return has_converged or is_cut_short or passes.has_served(fit)

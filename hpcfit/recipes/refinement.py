@@ -111,7 +111,7 @@ def with_the_last_beat(setup: Setup, _: Estimate) -> list[Window]:
     experiment, fit = setup.whole.experiment, setup.inputs.options.fit
     if experiment.distinct < experiment.fitted or fit.refine is False:
         return []
-    return _from_rest(setup, experiment.frames - 1, fit.refine_iterations // 3 + 1)
+    return _from_rest(setup, experiment.frames - 1, fit.refine_iterations // 6 + 1)
 
 
 def after_rescaling(setup: Setup, estimate: Estimate) -> list[Window]:

@@ -105,6 +105,8 @@ def test_fibres_are_found_unasked(tmp_path):
     shoot = dataclasses.replace(SHOOT, parameters=TRUTH | {"D": 0.0007}, ratio=2.5, pixels=48)
     film = shoot.film(np.random.default_rng(1))
     result = fit(film.counts, tmp_path, **TWO_CELLS)
+    stages = list(result.read("stage_history"))
+    assert stages.count("filter") < stages.count("turn the fibres")
     turn = result.read("fibre_angle_map") - film.angle
     assert np.median(np.abs((turn + 90) % 180 - 90)) < 3
     assert result.parameters["D"] == pytest.approx(0.0007, rel=0.1)

@@ -14,7 +14,6 @@ from hpcfit.analysis.activation import activation_map
 fit = functools.partial(hpcfit.fit, devices=1)
 
 
-@pytest.mark.long
 def test_a_filmed_strip_paced_from_outside_is_forecast_in_step(tmp_path):
     state, movie = np.zeros((2, 12, 44)), []
     for frame in range(280):
@@ -39,10 +38,12 @@ def test_a_filmed_strip_paced_from_outside_is_forecast_in_step(tmp_path):
     assert result.summary["pacing"]["period"] == pytest.approx(45, abs=0.1)
     assert not result.summary["pacing"]["inside"]
     assert result.summary["forecast"]["held_back"]
+    errors = result.summary["standard_errors"]
+    assert all(errors[name] <= result.parameters[name] for name in (*TRUTH, "D_ani"))
     ahead = xarray.load_dataset(
         hpcfit.forecast(tmp_path / "run", tmp_path / "ahead.nc", frames=55)
     ).v.values
-    assert np.sqrt(np.mean((activation_map(ahead[5:]) - activation_map(v[190:])) ** 2)) < 0.5
+    assert np.sqrt(np.mean((activation_map(ahead[5:]) - activation_map(v[190:])) ** 2)) < 0.3
 
 
 def test_a_slow_stretch_of_a_ring_is_mapped(tmp_path, cable):

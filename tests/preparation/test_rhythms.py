@@ -28,6 +28,14 @@ def test_pacing_is_found_with_its_period_phase_and_site(tmp_path, site):
     assert pacing.entry.mean() < 0.2
 
 
+def test_alternans_does_not_tilt_the_period(tmp_path):
+    """Four beats, of which every second one is a frame late."""
+    arrival, frames = 11 + np.hypot(*np.indices((24, 24))) / 2, np.arange(240).reshape(-1, 1, 1)
+    is_odd = (frames - arrival + 15) // 60 % 2
+    movie = np.where(is_odd, beats(arrival + 1, 60, 240), beats(arrival, 60, 240))
+    assert observed(tmp_path, movie).pacing.period == pytest.approx(2 * 60, abs=0.04)
+
+
 def test_a_rotor_near_the_edge_is_no_pacing_and_gets_a_margin(tmp_path):
     found = observed(tmp_path, 900 + 200 * rotor((60, 60), (7, 32), period=24, frames=60))
     assert found.pacing is None

@@ -54,8 +54,11 @@ def beat_errors(
         """The height, and the samples that pass before activation and while it lasts."""
         samples = jnp.where(is_known, _at(jnp.nan_to_num(movie), frames), 0)
         mean = samples.sum(0) / jnp.maximum(is_known.sum(0), 1)
-        calm = (mean[:-2] + 2 * mean[1:-1] + mean[2:]) / 4
-        beat = calm - calm[:3].mean(0, keepdims=True)
+        wide = jnp.concatenate([mean[:1], mean, mean[-1:]])
+        calm = (wide[:-2] + 2 * mean + wide[2:]) / 4
+        # A beat that comes far too early is at rest only in the late part of its cycle.
+        late = calm[len(calm) * 2 // 3 :][: max(1, len(calm) // 8)]
+        beat = calm - jnp.minimum(calm[:3].mean(0), late.mean(0))[None]
         height = beat.max(0)
         above = jax.nn.sigmoid((beat / jnp.maximum(height, LEAST_HEIGHT)[None] - 0.5) / SOFTNESS)
         return height, (1 - jax.lax.cummax(above[:opening], 0)).sum(0), above.sum(0)

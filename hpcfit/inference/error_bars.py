@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfit.inference.space import ParameterSpace
 
+ON_A_BOUND = 0.01  # in logarithms
 VAGUEST = 10.0  # the standard error of a logarithm that the data say nothing of
 
 
@@ -37,6 +38,11 @@ def covariance_of(gram: np.ndarray, count: float, prior: np.ndarray) -> tuple[np
     return np.linalg.inv(total[1:, 1:] / variance / max(1.0, scatter) + prior), float(scatter)
 
 
+def on_a_bound(space: ParameterSpace, logs: np.ndarray) -> list[str]:
+    gaps = zip(space.free, np.minimum(logs - space.low, space.high - logs), strict=True)
+    return [name for name, gap in gaps if gap < ON_A_BOUND and name in space.reported(logs)]
+
+
 @dataclass(frozen=True)
 class ErrorBars:
     """Of the reported parameters that were free. `relative` are the errors of their logarithms."""
@@ -45,6 +51,7 @@ class ErrorBars:
     relative: np.ndarray
     standard: dict[str, float]
     correlations: np.ndarray
+    on_a_bound: list[str]
 
     @classmethod
     def of(cls, space: ParameterSpace, logs: np.ndarray, covariance: np.ndarray) -> "ErrorBars":
@@ -54,4 +61,5 @@ class ErrorBars:
         relative = np.sqrt(np.maximum(np.diag(own), 1e-30))
         scales = [space.units[i] or values[space.free[i]] for i in kept]
         standard = dict(zip(names, (relative * scales).tolist(), strict=True))
-        return cls(names, relative, standard, np.clip(own / np.outer(relative, relative), -1, 1))
+        correlations = np.clip(own / np.outer(relative, relative), -1, 1)
+        return cls(names, relative, standard, correlations, on_a_bound(space, logs))

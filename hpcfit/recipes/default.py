@@ -293,7 +293,8 @@ def _free_run(kit: _Kit) -> Stages:
                 recover=functools.partial(choices.find_state, setup),
             ),
         ]
-    stages.append(kit.refine("refine", refinement.free_run))
+    is_timed = inputs.space.mapped and not is_nudged
+    stages.append(kit.refine("refine", refinement.free_run, cost=2 if is_timed else 0.5))
     if is_unforced and inputs.is_filmed and inputs.recording.is_sheet:
         stages.append(kit.once("match the period", choices.match_period))
         stages.append(kit.refine("refit the state", refinement.after_rescaling, cost=0.2))

@@ -20,8 +20,7 @@ POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
 RIGHT_MODEL = 0.98  # likewise; the tissue's own model leaves a tenth of the rest
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
-LARGE_GRID_ERROR = 0.15  # beyond this, two grids do not even give its size
-DEAREST = 4  # times the affordable work, while the grid's error is that large or unknown
+FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error is unknown
 WORSE = 1.03  # the ratio of two losses that marks a real difference
 FAR_WORSE = 1.5  # likewise past the second grid, whose few passes have not settled
 
@@ -164,11 +163,11 @@ def needs_cells(filters: Filters, cells: int, estimate: Estimate) -> bool:
         return fit is not None
     if fit.is_final or fit.is_on_own_grid or fit.covariance is None or is_model_wrong(estimate):
         return False
-    errors = np.maximum(np.sqrt(np.diag(fit.covariance)), GRID_TOLERANCE)[: len(fit.logs)]
-    left = np.abs(np.inf if fit.grid_error is None else fit.grid_error[: len(fit.logs)])
-    if (left < errors).all():
-        return False
-    most = DEAREST if left.max() > LARGE_GRID_ERROR else 1
+    if fit.grid_error is not None:
+        errors = np.maximum(np.sqrt(np.diag(fit.covariance)), GRID_TOLERANCE)
+        if (np.abs(fit.grid_error) < errors)[: len(fit.logs)].all():
+            return False
+    most = FIRST_REFINEMENT if fit.grid_error is None else 1
     return filters.work(estimate, dataclasses.replace(fit, cells=cells)) < most
 
 

@@ -161,8 +161,8 @@ class Filters:
             (calibrates, 0.3, 3, 1, 0.5),
             (calibrates, -1, 1, 0, 0.3),
             *[(True, -3, 3, 0, 1)] * 2,
-            # The turns hardly depend on the grid, and would be a quarter of a fine one's work.
-            *[(fit.cells == 1, -3, 3, 0, 0.3)] * len(TURNS),
+            # The pixels' own grid biases the turns. Past the next, they are not worth their work.
+            *[(fit.cells <= 2, -3, 3, 0, 0.3)] * len(TURNS),
         ]
         return Unknowns(*map(np.array, zip(*rows[: len(fit.point)], strict=True)))
 

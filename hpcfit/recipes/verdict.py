@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcfit.inference.ensemble import Members, Status
-from hpcfit.inference.error_bars import ErrorBars
+from hpcfit.inference.error_bars import ErrorBars, on_a_bound
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.space import ParameterSpace
 
@@ -16,7 +16,6 @@ NEGLIGIBLE = 0.01  # an RMS error in v
 PATTERNED = 6.0  # times the scatter that independent errors would give the parameters
 VAGUE = 0.3  # the standard error of a logarithm: a factor of two, either way, at 98%
 COLLINEAR = 0.995  # a correlation at which a pair is ten times as uncertain as either alone
-ON_A_BOUND = 0.01  # in logarithms
 
 
 @dataclass(frozen=True)
@@ -71,8 +70,7 @@ def judge(
         )
     bars = ErrorBars.of(space, logs, covariance.matrix) if covariance else None
     warnings += _undetermined(bars) if bars else []
-    gaps = zip(space.free, np.minimum(logs - space.low, space.high - logs), strict=True)
-    if bounded := [name for name, gap in gaps if gap < ON_A_BOUND and name in space.reported(logs)]:
+    if bounded := on_a_bound(space, logs):
         warnings.append(f"on a bound, and so not determined by the data: {', '.join(bounded)}")
     if (fit := estimate.filtered) and fit.grid_error is None and not fit.is_on_own_grid:
         warnings.append(
@@ -105,12 +103,13 @@ def explained_by(sums: np.ndarray) -> float:
 
 
 def determined(bars: ErrorBars) -> list[str]:
-    return [name for name, error in zip(bars.names, bars.relative, strict=True) if error <= VAGUE]
+    errors = zip(bars.names, bars.relative, strict=True)
+    return [name for name, error in errors if error <= VAGUE and name not in bars.on_a_bound]
 
 
 def _undetermined(bars: ErrorBars) -> list[str]:
     lines, names = [], bars.names
-    if vague := [name for name in names if name not in determined(bars)]:
+    if vague := [name for name in names if name not in (*determined(bars), *bars.on_a_bound)]:
         lines.append(f"not identifiable from this recording: {', '.join(vague)}")
     loose = bars.relative > VAGUE / 10
     collinear = np.triu(np.abs(bars.correlations) > COLLINEAR, 1) & np.outer(loose, loose)

@@ -13,6 +13,7 @@ from support.filming import Shoot, unexplained
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
 
@@ -143,6 +144,24 @@ def test_a_stopped_filter_resumes_with_the_same_bits(filmed, tmp_path):
             prepared.run(tmp_path, stop_requested=after(8))
     assert hpcfit.load(tmp_path).summary["restarts"] > 4
     assert result_bits(tmp_path) == result_bits(filmed.directory)
+
+
+def test_a_checkpoint_with_other_probes_resumes(filmed, tmp_path, monkeypatch):
+    """As that of an earlier release does, which held other unknowns on this grid."""
+    job, unknowns = load_job(filmed.directory / "job.toml", {}), Filters.unknowns
+    chunks = list(filmed.read("stage_history")).index("filter on 2 x 2 cells a pixel") + 6
+
+    def without_the_last(*arguments):
+        found = unknowns(*arguments)
+        found.is_free[-1] &= arguments[-1].cells == 1
+        return found
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(Filters, "unknowns", without_the_last)
+        Fit.prepare(job).run(tmp_path, stop_requested=after(chunks))
+    Fit.prepare(job).run(tmp_path)
+    found, errors = hpcfit.load(tmp_path).parameters, filmed.summary["standard_errors"]
+    assert all(abs(found[name] - x) < 2 * errors[name] for name, x in filmed.parameters.items())
 
 
 def test_the_lanes_share_out_the_devices(film):

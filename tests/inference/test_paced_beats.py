@@ -37,6 +37,13 @@ def test_each_cell_is_late_by_its_own_delay_whatever_its_height(first):
     assert np.abs(longer).max() < 0.003
 
 
+@pytest.mark.parametrize("delay", [-14, -10, 10, 14])
+def test_a_beat_that_is_far_off_keeps_the_sign_of_its_error(delay):
+    late, longer = errors(beats(ARRIVAL + delay, PERIOD, FRAMES))
+    assert (np.sign(delay) * late > 2 * PULSE).all()
+    assert np.abs(longer).max() < 0.03
+
+
 def test_a_longer_beat_is_not_a_later_one():
     longer_by_two = np.maximum(RECORDED, beats(ARRIVAL + 2, PERIOD, FRAMES))
     late, longer = errors(longer_by_two)

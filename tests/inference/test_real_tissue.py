@@ -58,11 +58,21 @@ def test_a_slow_stretch_of_a_ring_is_mapped(tmp_path, cable):
     movie = reference.movie(
         cable.states[0], TRUTH | {"D": 0}, 0.03, 1.75, 70, 40, kinetics=kinetics
     )
+    movie[:4] = np.nan
     path = write_netcdf(tmp_path / "ring.nc", movie[:, 0])
-    found = fit(
-        path, tmp_path / "run", settings=cable.settings | QUICK | {"tissue.fields": "D"}
-    ).read("D_map")
+    result = fit(path, tmp_path / "run", settings=cable.settings | QUICK | {"tissue.fields": "D"})
+    found = result.read("D_map")
+    assert result.parameters["D"] == pytest.approx(np.median(found), rel=1e-3)
     assert np.mean((found < 0.75 * TRUTH["D"]) == slow) > 0.93
+
+
+def test_a_parameter_on_its_bound_is_not_determined(tmp_path, cable):
+    path = write_netcdf(tmp_path / "ring.nc", cable.states[:, 0])
+    bounded = {"model.bounds": {"mu1": [0.01, 0.98 * TRUTH["mu1"]]}, "fit.standard_errors": True}
+    guess = GUESS | {"mu1": 0.9 * TRUTH["mu1"]}
+    summary = fit(path, guess=guess, members=1, settings=cable.settings | bounded).summary
+    assert set(summary["determined"]) == TRUTH.keys() - {"mu1"}
+    assert "on a bound, and so not determined by the data: mu1" in summary["warnings"]
 
 
 def test_electrodes_between_cells_with_dropped_frames(tmp_path, cable):

@@ -114,6 +114,10 @@ class Filtering(Stage[FilteringState]):
     def step(self, state: FilteringState) -> FilteringState:
         passes, filter_ = self.passes_of(state.estimate, state.fit), self.filter_of(state.estimate)
         unknowns = self.unknowns_of(state.estimate, state.fit)
+        probed = [*state.answers, *([] if state.runs is None else [state.runs[1:]])]
+        if any(len(each) != unknowns.is_free.sum() for each in probed):
+            # The release that wrote the checkpoint had other probes, so the pass starts again.
+            state.runs, state.evidence, state.answers = None, None, []
         is_sound = _go_on(state, filter_, passes, unknowns.is_free)
         done = state.passes + (state.frame - passes.frames.start) / len(passes.frames)
         state.progress = min(0.99, done / (done**4 + passes.usual**4) ** 0.25)

@@ -4,6 +4,7 @@ Nudging puts the recording into the model, and with it any noise or model error,
 parameters. A free run has no such bias, but needs the start that nudging gives.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from hpcfit.inference.window import Window, WindowDescent, probe_window
 from hpcfit.solvers.simulation import common_steps
 
 WORTH_A_CHECKPOINT = 1500  # frames x iterations
+SAMPLED_FRAMES = 8  # that show which cells are observed, though some frames may be lost
 
 
 @dataclass(kw_only=True)
@@ -34,7 +36,8 @@ class RefineState(StageState):
 class Refine(Stage[RefineState]):
     """Refines the best member over the windows of a `plan`.
 
-    Time steps are chosen for each window, so that a map may move by the factor `headroom` in it.
+    Time steps are chosen for each window, so that a map may move by the factor `headroom` in it,
+    and again where it has moved further.
     """
 
     problem_of: ProblemOf
@@ -59,6 +62,8 @@ class Refine(Stage[RefineState]):
             estimate.state, estimate.loss = found.state, found.mean_square
             estimate.maps = found.maps if window.freedom.maps else estimate.maps
             estimate.free_run_fitted = not window.freedom.nudged
+            if window.freedom.maps:
+                state.descent = self._with_enough_steps(problem, estimate, window, descent)
 
         efforts = [each.length * each.iterations for each in state.windows]
         state.progress = (sum(efforts[: state.done]) + window.length * descent.iteration) / sum(
@@ -71,6 +76,19 @@ class Refine(Stage[RefineState]):
             if window.freedom.maps:
                 _centre_maps(problem, estimate)
         return state
+
+    def _with_enough_steps(
+        self, problem: Problem, estimate: Estimate, window: Window, descent: WindowDescent
+    ) -> WindowDescent:
+        """A map that has outgrown its headroom would be held back by the solver's instability."""
+        needed = problem.steps_for(estimate.logs, window.resolution, estimate.maps)
+        if needed <= descent.steps:
+            return descent
+        estimate.move(estimate.logs, needed)
+        if descent.iteration >= window.iterations:
+            return descent
+        anew = self._begin(problem, estimate, window)
+        return dataclasses.replace(anew, iteration=descent.iteration)
 
     def _begin(self, problem: Problem, estimate: Estimate, window: Window) -> WindowDescent:
         freedom, logs = window.freedom, estimate.logs
@@ -100,7 +118,9 @@ def _centre_maps(problem: Problem, estimate: Estimate) -> None:
     """A mapped parameter's own value is its median over the observed tissue."""
     assert estimate.maps is not None
     space, logs, maps = problem.parameters, estimate.logs, problem.layout.gather(estimate.maps)
-    seen = np.isfinite(problem.experiment.data.recording.read(slice(4))).any(0)
+    recording = problem.experiment.data.recording
+    sampled = np.linspace(0, recording.frames - 1, SAMPLED_FRAMES).astype(int).tolist()
+    seen = np.any([np.isfinite(recording.read(slice(n, n + 1))[0]) for n in sampled], 0)
     for values, name in zip(maps[0], space.mapped, strict=True):
         if name in space.free and seen.any():
             index = space.free.index(name)

@@ -9,6 +9,7 @@ from typing import Any
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.stage import Stage, StageState
 from hpcfit.parallel.processes import any_process
+from hpcfit.service.runs.outlook import Outlook
 from hpcfit.service.runs.update import Update
 
 
@@ -55,7 +56,7 @@ class Driver:
         by_name = {stage.name: stage for stage in self.stages}
         stages = [by_name[name] for name in position.stages]
         saved_at = chunk_began = self.clock()
-        pace = None  # the time and progress of this stage's first report
+        outlook = Outlook(saved_at, position.state.progress)
         while position.done < len(stages):
             index, stage = position.done, stages[position.done]
             if not (position.begun or stage.applies(position.estimate)):
@@ -65,11 +66,9 @@ class Driver:
             estimate, ended, now = position.estimate, not position.begun, self.clock()
             loss = estimate.member_loss if estimate.loss is None else estimate.loss
             position.history.append((stage.name, loss, parameters := self.parameters(estimate)))
-            first = pace or (now, state.progress)
             costs = [each.cost * (each.fallback in ("", stage.fallback)) for each in stages]
-            overall, left = _outlook(costs, index, state.progress, now, first)
+            overall, left = outlook.after_a_chunk(costs, index, state.progress, now)
             self.report(Update(stage.name, ended, overall, left, loss, parameters))
-            pace = None if ended else first
 
             # Due already if waiting for another chunk like this one would overrun.
             overdue = now + (now - chunk_began) - saved_at >= self.save_every
@@ -90,12 +89,3 @@ def _one_chunk(stage: Stage[Any], position: Position) -> StageState:
     position.state = state if position.begun else StageState(estimate=stage.finish(state))
     position.done += not position.begun
     return state
-
-
-def _outlook(
-    costs: list[float], index: int, progress: float, now: float, pace: tuple[float, float]
-) -> tuple[float, float | None]:
-    """The fraction of the whole fit that is done, and the seconds left at this stage's pace."""
-    done, gained = sum(costs[:index]) + costs[index] * progress, costs[index] * (progress - pace[1])
-    left = (sum(costs) - done) * (now - pace[0]) / gained if gained > 0 else None
-    return done / sum(costs), left

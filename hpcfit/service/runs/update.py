@@ -13,11 +13,7 @@ class Update:
     parameters: dict[str, float]
 
     def line(self) -> str:
-        left = (
-            ""
-            if self.stage_ended or not self.seconds_left
-            else f", about {clock(self.seconds_left)} left"
-        )
+        left = f", about {clock(self.seconds_left)} left" if self.seconds_left else ""
         values = " ".join(f"{name}={value:.5g}" for name, value in self.parameters.items())
         return f"{self.fraction:4.0%} {self.stage}: loss {self.loss:.2e}{left}; {values}"
 

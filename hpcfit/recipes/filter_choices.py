@@ -22,7 +22,7 @@ RIGHT_MODEL = 0.98  # likewise; the tissue's own model leaves a tenth of the res
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
 FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error is unknown
 WORSE = 1.03  # the ratio of two losses that marks a real difference
-FAR_WORSE = 1.5  # likewise past the second grid, whose few passes have not settled
+ASTRAY = 1.01  # likewise past the second grid, where a sound fit has no higher loss at all
 
 
 def is_model_wrong(estimate: Estimate) -> bool:
@@ -175,7 +175,7 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
     """Two grids also give the finer one's error, by Richardson's extrapolation."""
     coarse = estimate.filtered
     assert coarse
-    worse = WORSE if coarse.grid_error is None else FAR_WORSE
+    worse = WORSE if coarse.grid_error is None else ASTRAY
     if fit.loss > worse * coarse.loss and not filters.setup.inputs.options.tissue.refine:
         coarse.is_final = True
         return

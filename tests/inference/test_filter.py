@@ -169,7 +169,7 @@ def test_the_lanes_share_out_the_devices(film):
     one, four = (fit(film.counts, devices=n, **{"tissue.refine": 1}) for n in (1, 4))
     assert worst_error(four.parameters, one.parameters) < 0.01
     assert unexplained(four.read("v_last"), one.read("v_last")) < 1e-5
-    assert any("pixels' own grid" in line for line in one.summary["warnings"])
+    assert any("one grid only" in line for line in one.summary["warnings"])
     assert one.summary["verdict"] == "approximate"
 
 

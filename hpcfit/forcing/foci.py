@@ -11,6 +11,8 @@ from hpcfit.forcing.forcing import Source
 from hpcfit.models.parameters import Params
 from hpcfit.numerics.shapes import Cells, Scalar
 
+BALLS = "site_balls"  # as (site, point)
+
 
 def site_names(number: int) -> tuple[str, ...]:
     return tuple(f"site{number + 1}_{part}" for part in ("x", "y", "z", "onset"))
@@ -25,14 +27,18 @@ class Foci(Source):
     latest: float = eqx.field(static=True)
 
     def exposure(self, parameters: Params, begin: Scalar, end: Scalar) -> Cells:
-        def of_site(number: int) -> Array:
-            *centre, onset = (parameters[name] for name in site_names(number))
-            squares = sum((x - c) ** 2 for x, c in zip(self.position, centre, strict=True))
-            depth = parameters["site_radius"] - jnp.sqrt(squares + 0.01 * self.edge**2)
-            share = self.share(end - onset) - self.share(begin - onset)
-            return share * jax.nn.sigmoid(depth / self.edge - 1.5)
-
-        return jnp.asarray(sum(map(of_site, range(self.count))))
+        onsets = (parameters[site_names(number)[-1]] for number in range(self.count))
+        shares = (self.share(end - onset) - self.share(begin - onset) for onset in onsets)
+        return jnp.asarray(sum(map(jnp.multiply, shares, parameters[BALLS])))
 
     def may_act(self, begin: Any, end: Scalar) -> Array:
         return jnp.asarray(begin < self.latest + self.duration)
+
+    def _resolved(self, parameters: Params) -> Params:
+        def ball(number: int) -> Array:
+            *centre, _ = (parameters[name] for name in site_names(number))
+            squares = sum((x - c) ** 2 for x, c in zip(self.position, centre, strict=True))
+            depth = parameters["site_radius"] - jnp.sqrt(squares + 0.01 * self.edge**2)
+            return jax.nn.sigmoid(depth / self.edge - 1.5)
+
+        return {**parameters, BALLS: jnp.stack([ball(number) for number in range(self.count)])}

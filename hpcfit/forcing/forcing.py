@@ -27,6 +27,10 @@ class Forcing(eqx.Module):
     def apply(self, state: State, parameters: Params, begin: Scalar, end: Scalar) -> State:
         """The state once the forcing alone has acted on it from the time `begin` to `end`."""
 
+    def _resolved(self, parameters: Params) -> Params:
+        """The parameters, with whatever is worth working out once for a whole run."""
+        return parameters
+
     def may_act(self, begin: Scalar, end: Scalar) -> Array:
         """False lets a frame skip it. It reads no parameters, so that all members skip alike."""
         return jnp.array(True)

@@ -213,6 +213,8 @@ def rollout(
         The last state, and the outputs stacked along a first axis.
     """
     params = simulation.geometry.resolved(params)
+    for each in forcing:
+        params = each._resolved(params)
 
     def next_frame(before: Array, done: Array) -> tuple[Array, Any]:
         predicted = _advance(simulation, params, before, times, done, forcing)

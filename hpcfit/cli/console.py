@@ -90,6 +90,7 @@ def outcome(summary: dict[str, Any]) -> list[str]:
         "{sense} rotor at x = {x:.4g}, y = {y:.4g}".format(**rotor)
         for rotor in summary.get("waves", {}).get("rotors", ())
     ]
-    if members > 1:
-        lines.append(f"{len(minima[0]['members'])} of {members} members reached this minimum")
+    # Most members are stopped early, so a lone one is no sign of a wrong minimum.
+    if members > 1 and (agreeing := len(minima[0]["members"])) > 1:
+        lines.append(f"{agreeing} of {members} members reached this minimum")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]

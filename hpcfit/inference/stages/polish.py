@@ -11,6 +11,8 @@ from hpcfit.inference.ensemble import Selection
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.stage import Stage, StageState
 
+USUAL_ITERATIONS = 5
+
 
 @dataclass(kw_only=True)
 class PolishState(StageState):
@@ -33,8 +35,11 @@ class Polish(Stage[PolishState]):
     def step(self, state: PolishState) -> PolishState:
         members, iterates = state.estimate.members, state.iterates
         queue = np.argsort([each.iteration for each in iterates], kind="stable")
-        self.descent_of(state.estimate).advance(members, iterates, queue)
-        left = [0.6**each.iteration for each in iterates if each.running]
+        (descent := self.descent_of(state.estimate)).advance(members, iterates, queue)
+        most = descent.settings.region.iterations
+        done = [each.iteration for each in iterates if each.running]
+        # A descent that outlasts the usual one is in a valley, and may take as long again.
+        left = [1 - n / min(most, max(USUAL_ITERATIONS, 2 * n)) for n in done]
         state.progress = 0.99 * (1 - sum(left) / len(members.active)) if left else 1.0
         return state
 

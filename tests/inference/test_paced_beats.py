@@ -9,6 +9,7 @@ from support.drawn import beats
 
 import hpcfit
 from hpcfit.analysis.activation import activation_map
+from hpcfit.forcing.forcing import STRENGTH
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.inference.beat_errors import beat_errors
 from hpcfit.solvers.simulation import Times, rollout
@@ -77,3 +78,15 @@ def test_a_beat_does_not_depend_on_where_its_pulse_falls_between_frames(pulse):
         return [activation_map(v)[16] for v in np.array(movies)]
 
     assert arrivals(1) == pytest.approx(arrivals(24), abs=0.02 * pulse)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 8])
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_a_pulse_is_whole_even_with_fewer_steps_than_parts(steps, is_traced):
+    """Without kinetics, it leaves exp(-STRENGTH) of the way to 1."""
+    cable = hpcfit.Simulation("aliev-panfilov", hpcfit.Grid((8,), spacing=0.03))
+    params = cable.model.complete(TRUTH | {"k": 0.0}) | {"latency": 0.0}
+    forcing = [pacemaker(np.ones(8), np.full(8, 1.3), 200.0, pulse=2.6)]
+    times = Times(1.0, 6, jnp.array(steps) if is_traced else steps)
+    last, _ = rollout(cable, params, cable.state_from(), times, forcing=forcing)
+    np.testing.assert_allclose(last[0], 1 - np.exp(-STRENGTH), atol=1e-5)

@@ -10,7 +10,9 @@ from support.cases import GUESS, QUICK, TRUTH, Case, worst_error
 import hpcfit
 from hpcfit.inference.experiment import Data
 from hpcfit.inference.probing import probe_one
+from hpcfit.inference.stages.refine import Refine
 from hpcfit.recipes import choices, tuning
+from hpcfit.recipes.refinement import maps_by_nudging
 from hpcfit.recipes.verdict import judge
 from hpcfit.service.fitting import Fit
 from hpcfit.solvers.simulation import FINE, steps_for
@@ -50,6 +52,21 @@ def test_a_map_of_a_time_constant_gets_the_steps_of_its_shortest(cable):
     found = problem.steps_for(estimate.logs, FINE, problem.layout.scatter(maps))
     assert found == steps_for(problem.simulation, guess | {"tau_in": guess["tau_in"] / 4}, 1.75)
     assert found > 3 * problem.steps_for(estimate.logs, FINE)
+
+
+def test_a_map_that_outgrows_its_window_gets_more_steps(cable):
+    guess = hpcfit.get_model("mitchell-schaeffer").complete({"D": 1e-4})
+    setup, estimate = started(cable, {"tissue.fields": "tau_in"}, guess)
+    (window, *_), problem = maps_by_nudging(setup, estimate), setup.whole(estimate)
+    refine = Refine(name="", cost=1, problem_of=setup.whole, plan=lambda _: [window], headroom=1.5)
+    first = refine._begin(problem, estimate, window)
+    assert refine._with_enough_steps(problem, estimate, window, first) is first
+    estimate.maps = problem.layout.scatter(np.full((1, 1, 64), np.log(0.25), np.float32))
+    later = refine._with_enough_steps(
+        problem, estimate, window, dataclasses.replace(first, iteration=7)
+    )
+    assert later.iteration == 7
+    assert later.steps >= 3 * problem.steps_for(estimate.logs, window.resolution)
 
 
 def test_the_rim_is_not_counted_among_the_observations(spiral):

@@ -94,6 +94,11 @@ class Evidence:
             both += shared.T @ np.linalg.solve(together[:, :SHARED], shared[:, BLOCKS:])
         return both[BLOCKS:], both[:BLOCKS]
 
+    def share_left(self, information: np.ndarray, pulls: np.ndarray, step: np.ndarray) -> float:
+        """Of the squared errors after a step, by the `normal_equations`."""
+        gain = 2 * pulls.sum(0) @ step - step @ information @ step
+        return float(1 - gain / self.gram[:, 0, 0].sum())
+
     def recalibrated(self, calibration: Calibration, step: np.ndarray) -> np.ndarray:
         """The weights that suit the parameters after this step."""
         left = _by_pixel(self.moments) @ np.append(np.ones(BLOCKS), -step)

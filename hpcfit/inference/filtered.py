@@ -34,6 +34,7 @@ class Filtered:
         last_cycle: Where the free run that judges the filter starts.
         last: The latest pass's last frame, where forecasts start.
         loss: The mean squared error of the one-frame predictions, in counts.
+        least_loss: That of the best pass through the same frames, on any grid.
         covariance: From the noise and the prior.
         scatter: How far blocks of frames disagree, relative to independent errors.
         grid_error: How far the point lies from that of an infinitely fine grid, if that is known.
@@ -63,6 +64,7 @@ class Filtered:
     recurring: float = 0.0
     is_on_own_grid: bool = False
     is_final: bool = False
+    least_loss: float = np.inf
 
     @property
     def point(self) -> np.ndarray:

@@ -52,6 +52,7 @@ class KalmanSettings:
         members: How many.
         localisation: Its radius is also the length over which the noise is smooth.
         first: The members' noise as a pass begins.
+        settled: Below this spread the first state is trusted more, in all but its timing.
         added: That of each frame, for a spread of 1.
         doubt: The share of the members' variance at a pixel that is added to its noise's. With
             none, exact data would act far beyond the taper, through chance correlations.
@@ -66,6 +67,7 @@ class KalmanSettings:
     members: int
     localisation: Localisation
     first: Noise
+    settled: float
     added: Noise
     doubt: float
     gross: float
@@ -154,9 +156,9 @@ def first_ensemble(
 ) -> Ensemble:
     """New members, around the first of these states."""
     runs = jax.vmap(functools.partial(within_limits, sheet.simulation.model))(runs)
-    return Ensemble(
-        runs, _members(settings, sheet, lane, runs[0], 0.0, key, settings.first), spread
-    )
+    (shift, voltage, hidden), doubt = settings.first, jnp.minimum(spread / settings.settled, 1)
+    noise = Noise(shift, doubt * voltage, doubt * hidden)
+    return Ensemble(runs, _members(settings, sheet, lane, runs[0], 0.0, key, noise), spread)
 
 
 def assimilate(

@@ -38,9 +38,13 @@ def is_on_own_grid(estimate: Estimate) -> bool:
     return bool(estimate.filtered and estimate.filtered.is_on_own_grid)
 
 
-def as_it_is(_: Filters, estimate: Estimate) -> Filtered:
+def _copy_of(estimate: Estimate) -> Filtered:
     assert estimate.filtered
     return copy.deepcopy(estimate.filtered)
+
+
+def for_more_frames(_: Filters, estimate: Estimate) -> Filtered:
+    return dataclasses.replace(_copy_of(estimate), least_loss=np.inf)
 
 
 def first_fit(filters: Filters, estimate: Estimate) -> Filtered:
@@ -76,8 +80,8 @@ def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
         keep(filters, estimate, fit)
 
 
-def with_turns(filters: Filters, estimate: Estimate) -> Filtered:
-    fit = as_it_is(filters, estimate)
+def with_turns(_: Filters, estimate: Estimate) -> Filtered:
+    fit = _copy_of(estimate)
     fit.fibres = np.append(fit.fibres, np.zeros(len(TURNS)))
     return fit
 
@@ -143,7 +147,7 @@ def _hand_back(estimate: Estimate, fit: Filtered) -> None:
 
 
 def without_optics(filters: Filters, estimate: Estimate) -> Filtered:
-    fit = as_it_is(filters, estimate)
+    fit = _copy_of(estimate)
     if not filters.has_electrodes:  # theirs are 0 already, or were given
         fit.optics[:2] = 0
     return fit

@@ -50,7 +50,7 @@ def filter_stages(filters: Filters, after_polish: bool, search: Search | None) -
                 "filter the held-back frames too",
                 0.5,
                 decide.is_filtered,
-                decide.as_it_is,
+                decide.for_more_frames,
                 **LAST,
             ),
         ]
@@ -158,6 +158,7 @@ def _on_cells(filters: Filters, cells: int, cost: float, **until: Any) -> Filter
     name = f"filter on {cells} x {cells} cells a pixel"
     is_wanted = functools.partial(decide.needs_cells, filters, cells)
     propose = functools.partial(Filters.on_cells, cells=cells)
-    # The first pass starts from another grid's state, so its errors are too wide to judge a step.
-    keep = decide.keep_unless_worse
-    return _passes(filters, name, cost, is_wanted, propose, keep, fewest=2, **until)
+    # The first pass starts from another grid's state and calibration. Its errors are too wide to
+    # judge a step, and show only what sets the waves' timing.
+    until |= {"fewest": 2, "first_radius": 0.1}
+    return _passes(filters, name, cost, is_wanted, propose, decide.keep_unless_worse, **until)

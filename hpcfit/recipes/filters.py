@@ -41,6 +41,8 @@ MEMBERS = 16  # a tile's neighbourhood holds only a front or two
 ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
 NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
+PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit that had not settled
+RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
 RESOLUTION = 1.8  # the time step's error is then far below the grid's
 
 
@@ -68,6 +70,9 @@ class Filters:
                 # An analogue is a little early or late, and its hidden fields are another beat's.
                 # With more doubt of those, chance correlations would spoil a good one.
                 first=Noise(shift=0.2, voltage=0.04, hidden=0.03),
+                # Once the model fits, so much doubt would write the camera's noise into the hidden
+                # fields of a rotor's core, which keeps it for the whole pass.
+                settled=0.025,
                 # With more, the state would take up the errors of the gain and the slow parameters.
                 added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
@@ -111,6 +116,7 @@ class Filters:
         least_gain: float = -0.02,  # a loss that rises by more is being led astray
         setback: float = 1.15,  # far from the end, the members' noise moves the loss by percents
         fewest: int = 1,
+        first_radius: float = RADIUS,
         to_the_end: bool = False,
         has_served: Callable[[Filtered], bool] = lambda _: False,
     ) -> Passes:
@@ -127,14 +133,16 @@ class Filters:
             outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
             noise_width=3.0,
             least_noise=0.003,
-            radius=0.8,  # the errors are about linear over a factor of two
+            first_radius=first_radius,
+            radius=RADIUS,
             last_radius=0.15,  # short enough to need no trial
             setback=setback,
+            recalibration=1.005,  # beyond the members' noise in a settled fit's loss
             tolerance=tolerance,
             scatter=3.0,  # a settled fit's
-            # The members' noise adds a quarter. Films with opposite noise show a bias as well, of
-            # nearly a standard error.
-            widening=2.0,
+            # The members' noise adds a half. Films with opposite noise show a bias as well, of
+            # about a standard error.
+            widening=2.5,
             compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
             fewest=fewest,
@@ -204,7 +212,8 @@ class Filters:
         old, new = (refined(self.recording, n) for n in (fit.cells, cells))
         if fit.grid_error is not None:
             unknowns = self.unknowns(estimate, fit)
-            change = np.clip(fit.grid_error * (1 - (fit.cells / cells) ** 2), -0.2, 0.2)
+            change = fit.grid_error * (1 - (fit.cells / cells) ** 2)
+            change *= PREDICTED_MOVE / max(PREDICTED_MOVE, np.abs(change).max())
             fit.move(np.clip(fit.point - change, unknowns.low, unknowns.high))
         elif cells != fit.cells:
             fit.spread = max(fit.spread, NEW_GRID_SPREAD)

@@ -131,6 +131,17 @@ def test_frames_that_fit_badly_lose_their_say():
     assert pulls.sum() / information.item() == pytest.approx(0.2, abs=0.02)
 
 
+def test_the_error_that_a_step_leaves_is_foreseen():
+    rng, ones = np.random.default_rng(0), np.ones((20, 20))
+    evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=1)
+    slope, noise = rng.normal(size=(2, *ones.shape))
+    error = 0.2 * slope + 0.1 * noise
+    innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error)
+    evidence.add(innovations, 0.01, ones, ones, 0.0, 3)
+    left = evidence.share_left(*evidence.normal_equations(ones, False), np.array([0.15]))
+    assert left == pytest.approx(np.sum((error - 0.15 * slope) ** 2) / np.sum(error**2))
+
+
 def test_blocks_that_disagree_widen_the_errors():
     unknowns = Unknowns(*(np.array([x]) for x in (True, -9, 9, 0, 1e3)))
     answers = np.random.default_rng(0).normal(0, 0.1, 8)

@@ -37,9 +37,11 @@ class Passes:
         outliers: The error beyond which the loss grows only linearly.
         noise_width: Pixels over which the noise's variance is pooled.
         least_noise: Keeps exact data from being weighted by its rounding.
-        radius: The length of the longest step.
+        first_radius: The length that the first step may have. It grows with each sound pass.
+        radius: That of the longest step.
         last_radius: That of the last one, if the passes end before they converge.
-        setback: The ratio of two losses at which a step is taken back.
+        setback: The ratio of two losses at which a step is taken back, unless a short one mends it.
+        recalibration: The ratio to the least loss up to which a pass may move the calibration.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
         widening: The factor on the covariance that allows for the filter's own errors.
@@ -60,9 +62,11 @@ class Passes:
     outliers: float
     noise_width: float
     least_noise: float
+    first_radius: float
     radius: float
     last_radius: float
     setback: float
+    recalibration: float
     tolerance: float
     scatter: float
     widening: float
@@ -106,7 +110,7 @@ class Filtering(Stage[FilteringState]):
 
     def start(self, estimate: Estimate) -> FilteringState:
         fit = self.propose(estimate)
-        radius = self.passes_of(estimate, fit).radius
+        radius = self.passes_of(estimate, fit).first_radius
         return FilteringState(
             estimate=estimate, fit=fit, before=estimate.logs.copy(), radius=radius
         )
@@ -128,7 +132,7 @@ class Filtering(Stage[FilteringState]):
         assert state.evidence
         fit, state.passes = state.fit, state.passes + 1
         fit.loss = state.evidence.mean_square(fit.calibration.gain()) if is_sound else math.inf
-        if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
+        if is_sound and _is_headway(state, filter_, passes, unknowns):
             is_over = _step_forward(state, filter_, passes, unknowns)
         else:
             is_over = _step_back(state, passes)
@@ -183,6 +187,19 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     return True
 
 
+def _is_headway(state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns) -> bool:
+    """A long step along a curved valley lands on its wall, one short step from the floor."""
+    fit, evidence = state.fit, state.evidence
+    assert evidence
+    if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
+        return True
+    if not (state.losses and math.isfinite(fit.loss)):
+        return False
+    equations = evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
+    step = Posterior.of(unknowns, fit.point, *equations).step(passes.last_radius)
+    return fit.loss * evidence.share_left(*equations, step) < min(state.losses)
+
+
 def _step_forward(
     state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns
 ) -> bool:
@@ -215,7 +232,8 @@ def _step_forward(
     unsettled = np.maximum(left**2, np.var(latest, 0, ddof=int(len(latest) > 1)))
     fit.scatter, fit.covariance = posterior.scatter, np.zeros((len(free), len(free)))
     fit.covariance[np.ix_(free, free)] = passes.widening * posterior.covariance + np.diag(unsettled)
-    state.accepted, state.radius = copy.deepcopy(fit), min(2 * state.radius, passes.radius)
+    growth = 2 if state.accepted else 4  # the first radius was short for the first pass's sake
+    state.accepted, state.radius = copy.deepcopy(fit), min(growth * state.radius, passes.radius)
     _take(state, filter_.calibrates, passes, free, step)
     return has_converged or is_cut_short or passes.has_served(fit)
 
@@ -227,8 +245,10 @@ def _take(
     fit, evidence, runs = state.fit, state.evidence, state.recurred
     assert evidence and runs is not None
     calibration, moves = fit.calibration, (step / passes.difference).astype(np.float32)
-    if calibrates:
+    # At a rotor's core, a pixel's gain takes up the model's error, and would then hold it there.
+    if calibrates and fit.loss < passes.recalibration * fit.least_loss:
         calibration.weights = evidence.recalibrated(calibration, step)
+    fit.least_loss = min(fit.least_loss, fit.loss)
     calibration.variance = np.maximum(evidence.variance(passes.noise_width), passes.least_noise**2)
     point = fit.point
     point[free] += step

@@ -93,4 +93,5 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     # Most members are stopped early, so a lone one is no sign of a wrong minimum.
     if members > 1 and (agreeing := len(minima[0]["members"])) > 1:
         lines.append(f"{agreeing} of {members} members reached this minimum")
+    lines.append(f"verdict: {summary['verdict']}")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]

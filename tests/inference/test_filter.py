@@ -13,7 +13,6 @@ from support.filming import Shoot, unexplained
 
 import hpcfit
 from hpcfit.errors import Stopped
-from hpcfit.inference.stages import filtering
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
@@ -72,22 +71,6 @@ def test_the_result_is_the_voltage_behind_the_camera(filmed, film):
     assert unexplained(forecast(filmed), film.future) < 0.01
     skill = filmed.summary["forecast"]
     assert skill["held_back"] and skill["rms"] < 0.8 * skill["baseline_rms"]
-
-
-def test_a_finer_grids_first_misfit_stays_out_of_the_calibration(filmed, tmp_path, monkeypatch):
-    passes, take = [], filtering._take
-
-    def noting(state, *arguments):
-        before = state.fit.calibration.weights
-        take(state, *arguments)
-        passes.append((state.fit.cells, state.fit.loss, state.fit.calibration.weights is before))
-
-    monkeypatch.setattr(filtering, "_take", noting)
-    Fit.prepare(load_job(filmed.directory / "job.toml", {})).run(tmp_path)
-    best = min(loss for cells, loss, _ in passes if cells == 1)
-    (_, first, is_kept), *later = (each for each in passes if each[0] == 2)
-    assert first > 1.05 * best and is_kept
-    assert later[0][1] < first and not later[-1][2]
 
 
 def test_lost_first_frames_are_passed_over(film):

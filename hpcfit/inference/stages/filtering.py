@@ -37,7 +37,7 @@ class Passes:
         outliers: The error beyond which the loss grows only linearly.
         noise_width: Pixels over which the noise's variance is pooled.
         least_noise: Keeps exact data from being weighted by its rounding.
-        first_radius: The length that the first step may have. It grows with each sound pass.
+        first_radius: The length that the first step may have.
         radius: That of the longest step.
         last_radius: That of the last one, if the passes end before they converge.
         setback: The ratio of two losses at which a step is taken back, unless a short one mends it.
@@ -132,8 +132,10 @@ class Filtering(Stage[FilteringState]):
         assert state.evidence
         fit, state.passes = state.fit, state.passes + 1
         fit.loss = state.evidence.mean_square(fit.calibration.gain()) if is_sound else math.inf
-        if is_sound and _is_headway(state, filter_, passes, unknowns):
+        if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
             is_over = _step_forward(state, filter_, passes, unknowns)
+        elif _takes_a_detour(state, filter_, passes, unknowns):
+            is_over = False
         else:
             is_over = _step_back(state, passes)
         state.evidence = state.recurred = state.members = None
@@ -187,19 +189,6 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     return True
 
 
-def _is_headway(state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns) -> bool:
-    """A long step along a curved valley lands on its wall, one short step from the floor."""
-    fit, evidence = state.fit, state.evidence
-    assert evidence
-    if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
-        return True
-    if not (state.losses and math.isfinite(fit.loss)):
-        return False
-    equations = evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
-    step = Posterior.of(unknowns, fit.point, *equations).step(passes.last_radius)
-    return fit.loss * evidence.share_left(*equations, step) < min(state.losses)
-
-
 def _step_forward(
     state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns
 ) -> bool:
@@ -219,6 +208,7 @@ def _step_forward(
     has_converged = is_small and state.passes >= passes.fewest
     # Two passes, since in a curved valley a long step costs a little at first.
     state.losses.append(fit.loss)
+    fit.least_loss = min(fit.least_loss, fit.loss)
     gain = 1 - min(state.losses[-2:]) / min(state.losses[:-2], default=math.inf)
     is_cut_short = not has_converged and (gain < passes.least_gain or state.passes >= passes.most)
 
@@ -248,7 +238,6 @@ def _take(
     # At a rotor's core, a pixel's gain takes up the model's error, and would then hold it there.
     if calibrates and fit.loss < passes.recalibration * fit.least_loss:
         calibration.weights = evidence.recalibrated(calibration, step)
-    fit.least_loss = min(fit.least_loss, fit.loss)
     calibration.variance = np.maximum(evidence.variance(passes.noise_width), passes.least_noise**2)
     point = fit.point
     point[free] += step
@@ -257,6 +246,23 @@ def _take(
     # The probes go on into the next pass, whose first state would otherwise hold the point back.
     state.runs = runs + np.einsum("p,p...", moves, runs[1:] - runs[0])
     fit.first = state.runs[0]
+
+
+def _takes_a_detour(
+    state: FilteringState, filter_: Filter, passes: Passes, unknowns: Unknowns
+) -> bool:
+    """A long step along a curved valley lands on its wall, one short step from the floor.
+
+    The pass on the wall is not accepted, so another must be left to try that step.
+    """
+    fit, evidence = state.fit, state.evidence
+    if not (evidence and state.losses and math.isfinite(fit.loss)) or state.passes >= passes.most:
+        return False
+    equations = evidence.normal_equations(filter_.precision(fit), filter_.calibrates)
+    step = Posterior.of(unknowns, fit.point, *equations).step(passes.last_radius)
+    if is_promising := fit.loss * evidence.share_left(*equations, step) < min(state.losses):
+        _take(state, filter_.calibrates, passes, unknowns.is_free, step)
+    return is_promising
 
 
 def _step_back(state: FilteringState, passes: Passes) -> bool:

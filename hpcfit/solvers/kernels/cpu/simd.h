@@ -28,6 +28,14 @@ INLINE Vec pick(Vec a, Vec b, Ints index) {
 #endif
 }
 
+// Indices for pick() that the compiler knows, which makes it several times as fast on AVX2.
+INLINE Ints lanes_from(int first) {
+  constexpr int NUMBERS[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  Ints numbers;
+  __builtin_memcpy(&numbers, NUMBERS, sizeof numbers);
+  return numbers + first;
+}
+
 INLINE Vec vmax(Vec a, Vec b) { return a < b ? b : a; }
 INLINE Vec vmin(Vec a, Vec b) { return b < a ? b : a; }
 

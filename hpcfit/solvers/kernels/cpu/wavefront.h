@@ -30,9 +30,9 @@ struct Geometry {
   bool ring;
   const Weights* weights;
   Weights* by_weights;
-  // For pick(): the neighbours of a row's inner, first and last vectors. Lanes past the end of a
-  // row neighbour only themselves.
-  Ints left_inner, right_inner, left_first, left_last, right_last;
+  // For pick(): the neighbours of a row's first and last vectors. Lanes past the end of a row
+  // neighbour only themselves.
+  Ints left_first, left_last, right_last;
 
   long slab_size() const { return long(rows) * vectors; }
   long size() const { return slabs * slab_size(); }
@@ -40,13 +40,11 @@ struct Geometry {
   void set_ends() {
     const int last = (columns - 1) % LANES;
     for (int i = 0; i < LANES; ++i) {
-      left_inner[i] = LANES + i - 1;
-      right_inner[i] = i + 1;
       left_last[i] = i <= last ? LANES + i - 1 : LANES + i;
       right_last[i] = i < last ? i + 1 : i;
     }
     if (ring) right_last[last] = LANES;
-    left_first = vectors == 1 ? left_last : left_inner;
+    left_first = vectors == 1 ? left_last : lanes_from(LANES - 1);
     left_first[0] = ring ? last : LANES;
     if (vectors == 1) left_last = left_first;
   }
@@ -73,7 +71,6 @@ INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) 
   const int vectors = g.vectors, rows = BULK ? g.rows : 1;
   const Vec along_z = splat(g.along_z), along_y = splat(g.along_y), along_x = splat(g.along_x);
   const Vec mixed = splat(g.mixed), two = splat(2.f);
-  const Ints left_inner = g.left_inner, right_inner = g.right_inner;
 
   struct Column {
     Vec v, low, high, curve_y, across;  // `across` is what gets differenced along x
@@ -112,12 +109,13 @@ INLINE void with_laplacian(const Geometry& g, Source source, int slab, Use use) 
     };
     const Column start = load(first);
     Column previous = load(g.ring ? last : first), current = start;
-    Ints left = g.left_first;
-    for (long i = first; i < last; ++i) {
+    const auto move_on = [&](long i, Ints left) ALWAYS {
       const Column next = load(i + 1);
-      visit(i, previous, current, next, left, right_inner);
-      previous = current, current = next, left = left_inner;
-    }
+      visit(i, previous, current, next, left, lanes_from(1));
+      previous = current, current = next;
+    };
+    if (first < last) move_on(first, g.left_first);
+    for (long i = first + 1; i < last; ++i) move_on(i, lanes_from(LANES - 1));
     visit(last, previous, current, start, g.left_last, g.right_last);
   }
 }

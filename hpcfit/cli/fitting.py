@@ -83,7 +83,8 @@ def fit_here(
             os._exit(status)
         raise
     if leader:
-        console.print_lines(console.outcome(result.summary))
+        report = [f"report: {run.report}"] * run.report.exists()
+        console.print_lines([*console.outcome(result.summary), *report])
 
 
 def simulate(

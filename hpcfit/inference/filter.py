@@ -14,7 +14,9 @@ from scipy import ndimage
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference import kalman
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.kalman import Ensemble, Innovations, KalmanSettings, Lanes, Sheet
+from hpcfit.inference.kalman import Ensemble, Innovations, KalmanSettings, Sheets
+from hpcfit.inference.nudging import within_limits
+from hpcfit.inference.sheet import Lanes, Sheet, expose, expose_in_halves
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.measurements.recording import Recording
 from hpcfit.numerics.materialise import materialise
@@ -59,7 +61,7 @@ class Filter:
         rim: A border, in pixels, that is followed but not scored.
         calibrates: Whether the pixels' baselines and gains are unknown.
         space: The model's parameters.
-        place: The sheet on which a fit is simulated.
+        place: A fit's sheet, with so many cells along a pixel's side.
         settings: Of the Kalman update.
         seed: Of the members' noise.
     """
@@ -69,7 +71,7 @@ class Filter:
     rim: int
     calibrates: bool
     space: ParameterSpace
-    place: Callable[[Filtered], Placed]
+    place: Callable[[Filtered, int], Placed]
     settings: KalmanSettings
     seed: int
 
@@ -85,12 +87,17 @@ class Filter:
         """Each pixel's weight in the loss."""
         return self._is_scored / fit.calibration.variance
 
+    def members_cells(self, fit: Filtered) -> int:
+        return min(fit.cells, self.settings.finest)
+
     def first_ensemble(self, fit: Filtered, runs: np.ndarray) -> Ensemble:
         """From the states of the estimate and the probes."""
-        sheet, layout, _ = self.place(fit)
-        key, spread = self._key(fit), np.float32(fit.spread)
-        first = kalman.first_ensemble(self.settings, sheet, self._own(fit), runs, key, spread)
-        return layout.to_host(first)
+        (sheets, layouts), key, spread = self._both(fit), self._key(fit), np.float32(fit.spread)
+        runs, centre = _first_runs(sheets, runs)
+        members = kalman.first_members(
+            self.settings, sheets.coarse, self._own(fit), centre, key, spread
+        )
+        return layouts[0].to_host(Ensemble(runs, members, spread))
 
     def follow(
         self,
@@ -109,16 +116,16 @@ class Filter:
             frames: Those to take in.
             shares: For the frame that they begin, each cell's weight in a sum of the runs' states.
         """
-        sheet, layout, view = self.place(fit)
+        sheets, layouts = self._both(fit)
         data = np.full((CHUNK, *self.recording.shape), np.nan, np.float32)
-        weights = np.zeros((CHUNK, *view.shape), np.float32)
+        weights = np.zeros((CHUNK, *layouts[0].shape), np.float32)
         for index, frame in enumerate(frames):
             data[index], weights[index] = self.data(fit, frame), shares(frame + 1)
         lanes = self._lanes(fit, fit.point + np.pad(probes, ((1, 0), (0, 0))))
         precision = (1 / fit.calibration.variance).astype(np.float32)
         chunk = _Chunk(np.int32(frames.start), np.int32(len(frames)), data, precision, weights)
-        ensemble, summed, kept = layout.to_host(
-            _follow(self.settings, layout, sheet, lanes, ensemble, chunk, self._key(fit))
+        ensemble, summed, kept = layouts[0].to_host(
+            _follow(self.settings, layouts, sheets, lanes, ensemble, chunk, self._key(fit))
         )
         each = zip(frames, data, map(Innovations, *kept[0]), kept[1], strict=False)
         return Followed(ensemble, summed, [Assimilated(*x) for x in each])
@@ -135,9 +142,9 @@ class Filter:
 
     def alone(self, fit: Filtered, state: np.ndarray, frame: int) -> tuple[np.ndarray, ...]:
         """One uncorrected frame: the state at its own time, the next one's, and the picture."""
-        sheet, layout, _ = self.place(fit)
+        sheet, layout, _ = self.place(fit, fit.cells)
         shared, lanes = (sheet, np.int32(frame)), self._lanes(fit, fit.point[None])
-        states, picture = layout.run_together(kalman.expose_in_halves, shared, state[None], lanes)
+        states, picture = layout.run_together(expose_in_halves, shared, state[None], lanes)
         return tuple(x[0] for x in layout.to_host((*states, picture)))
 
     def free_run(
@@ -157,6 +164,10 @@ class Filter:
         core = ndimage.binary_erosion(mask, iterations=SHORE, border_value=1)
         return inside & (core if (inside & core).sum() > mask.sum() / 4 else mask)
 
+    def _both(self, fit: Filtered) -> tuple[Sheets, tuple[Layout, Layout]]:
+        fine, coarse = self.place(fit, fit.cells), self.place(fit, self.members_cells(fit))
+        return Sheets(fine.sheet, coarse.sheet), (fine.layout, coarse.layout)
+
     def _key(self, fit: Filtered) -> Array:
         """New for each pass. The same errors of the gain would build up in the first state."""
         return jax.random.fold_in(jax.random.key(self.seed), fit.passes)
@@ -170,6 +181,13 @@ class Filter:
         return Lanes(*(x[0] for x in self._lanes(fit, fit.point[None])))
 
 
+@jax.jit
+def _first_runs(sheets: Sheets, runs: Array) -> tuple[Array, Array]:
+    """Within their limits, and the first of them on the members' grid."""
+    runs = jax.vmap(functools.partial(within_limits, sheets.fine.simulation.model))(runs)
+    return runs, sheets.coarse.taken_from(sheets.fine, runs[0])
+
+
 class _Chunk(NamedTuple):
     first: Any
     count: Any
@@ -181,8 +199,8 @@ class _Chunk(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _follow(
     settings: KalmanSettings,
-    layout: Layout,
-    sheet: Sheet,
+    layouts: tuple[Layout, Layout],
+    sheets: Sheets,
     lanes: Lanes,
     ensemble: Ensemble,
     chunk: _Chunk,
@@ -195,11 +213,11 @@ def _follow(
     def next_frame(index: Array, carried: Any) -> Any:
         (runs, members, spread), summed, kept = carried
         frame = chunk.first + index
-        runs, pictures = layout.run_together(kalman.expose, (sheet, frame), runs, lanes)
-        members, shown = layout.run_together(kalman.expose, (sheet, frame), members, alike)
+        runs, pictures = layouts[0].run_together(expose, (sheets.fine, frame), runs, lanes)
+        members, shown = layouts[1].run_together(expose, (sheets.coarse, frame), members, alike)
         seen = chunk.data[index], chunk.precision, jax.random.fold_in(key, frame)
         ensemble, innovations = kalman.assimilate(
-            settings, sheet, own, Ensemble(runs, members, spread), (pictures, shown), *seen
+            settings, sheets, own, Ensemble(runs, members, spread), (pictures, shown), *seen
         )
         latest = innovations, ensemble.runs[0]
         kept = jax.tree.map(

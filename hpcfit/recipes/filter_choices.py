@@ -6,6 +6,7 @@ import dataclasses
 import numpy as np
 
 from hpcfit.geometry.fibre_map import TURNS
+from hpcfit.inference.ensemble import Status
 from hpcfit.inference.estimate import Covariance, Estimate, Rival
 from hpcfit.inference.filter import frame_sums
 from hpcfit.inference.filtered import Filtered
@@ -71,8 +72,13 @@ def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
         fit.fibres = np.zeros(0)
         fit.covariance = fit.covariance[: len(fit.point), : len(fit.point)]
     are_fitted = filters.unknowns(estimate, fit).is_free[len(fit.logs) :][:2]
-    fit.is_on_own_grid = bool((are_fitted & (fit.optics[:2] < POINT_SAMPLES)).all())
-    survey = filters.setup.inputs.survey
+    survey, lacks_optics = (
+        filters.setup.inputs.survey,
+        are_fitted & (fit.optics[:2] < POINT_SAMPLES),
+    )
+    # A wrong model can lose a camera's blur too, to make up for fronts that are too wide.
+    is_credible = not survey.is_camera or fit.spread < filters(estimate).settings.settled
+    fit.is_on_own_grid = bool(lacks_optics.all() and is_credible)
     is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
     if is_clean and fit.is_on_own_grid and not (fit.fibres.size or estimate.rival):
         _hand_back(estimate, fit)
@@ -189,8 +195,10 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
 
 def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     filter_, count = filters(estimate), len(fit.logs)
-    estimate.filtered = fit
-    estimate.move(fit.logs, int(filter_.place(fit).sheet.steps))
+    estimate.filtered, members = fit, estimate.members
+    if filters.setup.inputs.options.ensemble.drop:  # the others stay where the search left them
+        members.status[members.active[members.active != members.best]] = Status.DROPPED
+    estimate.move(fit.logs, int(filter_.place(fit, fit.cells).sheet.steps))
     if filters.setup.inputs.options.fit.standard_errors:
         estimate.covariance = Covariance(
             fit.total_covariance[:count, :count], "filter", fit.scatter

@@ -17,10 +17,12 @@ from hpcfit.inference.analogues import Analogues
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter, Placed
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.kalman import KalmanSettings, Noise, Sheet
+from hpcfit.inference.kalman import KalmanSettings
 from hpcfit.inference.localisation import Localisation
+from hpcfit.inference.model_error import Noise
 from hpcfit.inference.posterior import Unknowns
 from hpcfit.inference.replay import replay
+from hpcfit.inference.sheet import Sheet
 from hpcfit.inference.stages.filtering import Passes
 from hpcfit.measurements.calibration import Calibration
 from hpcfit.measurements.imaging import PARTS
@@ -35,15 +37,19 @@ from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
 MOST_FRAMES = 400  # between those limits, as a fast camera's frames say much the same
-CPU_WORK, GPU_WORK = 2e10, 2e12  # cell-steps of one pass: 20 s on two cores
+CPU_WORK, GPU_WORK = 1.5e10, 2e12  # cell-steps of one pass: about half a minute on two cores
 UPDATE_STEPS = 14  # the time steps that cost as much as a frame's update
-MEMBERS = 16  # a tile's neighbourhood holds only a front or two
+MEMBERS = 16  # their noise then moves a pass's answer by half of a standard error
+# A probe's move grows with the model's errors, across which it has to see. In a settled fit, a long
+# one would pass a front's curvature off as information, and halve the errors of k and a.
+DIFFERENCES = (5e-4, 5e-3)
+SETTLING = (1, 2)  # cycles; a rotor's core needs the second, so up to a third of the frames go
 ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
 NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
 PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit that had not settled
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
-RESOLUTION = 1.8  # the time step's error is then far below the grid's
+RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid's error hides it
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,7 @@ class Filters:
             place=functools.partial(self._place, estimate.model, estimate.stencil),
             settings=KalmanSettings(
                 members=MEMBERS,
+                finest=2,  # a gain from the pixels' own grid would lose a finer state's core
                 localisation=Localisation(side=4, radius=5.0),  # spans a blurred front
                 # An analogue is a little early or late, and its hidden fields are another beat's.
                 # With more doubt of those, chance correlations would spoil a good one.
@@ -78,7 +85,7 @@ class Filters:
                 doubt=0.3,
                 gross=max(OUTLIERS, 4 * scales.noise),
                 reach=ELECTRODE_REACH * inputs.survey.electrode_gap,
-                tether=0.1,  # twenty times a probe's move
+                tether=0.1,  # twenty times a probe's longest move
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
                 spreads=(round(float(np.clip(scales.noise / 20, 0.001, 0.02)), 3), 0.05),
@@ -113,7 +120,7 @@ class Filters:
         fit: Filtered,
         tolerance: float,
         usual: float,
-        least_gain: float = -0.02,  # a loss that rises by more is being led astray
+        least_gain: float = 0.0,
         setback: float = 1.15,  # far from the end, the members' noise moves the loss by percents
         fewest: int = 1,
         first_radius: float = RADIUS,
@@ -123,13 +130,14 @@ class Filters:
         """Cheap passes may go on to four times their usual number."""
         survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 4)
         frames = self.frames if to_the_end else range(self.frames.start, survey.fitted)
+        cycles = (survey.fitted - frames.start) / survey.cycle
         return Passes(
             frames=frames,
-            settling=round(survey.cycle),
+            settling=round(survey.cycle * np.clip(cycles / 3, *SETTLING)),
             analogues=self._analogues,
             anchor=frames[-min(math.ceil(2 * survey.cycle), len(frames) - 1)],
             last_cycle=frames[-round(survey.cycle)],
-            difference=0.005,  # far above rounding, and still linear
+            difference=float(np.clip(fit.spread / 6, *DIFFERENCES)),
             outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
             noise_width=3.0,
             least_noise=0.003,
@@ -222,11 +230,17 @@ class Filters:
 
     def work(self, estimate: Estimate, fit: Filtered) -> float:
         """Of a pass on one device, relative to the most that is affordable."""
-        sheet, layout, view = self(estimate).place(fit)
-        lanes = MEMBERS + 1 + self.unknowns(estimate, fit).is_free.sum()
-        steps = (float(sheet.steps) + UPDATE_STEPS) * len(self.frames)
+
+        def cell_steps(cells: int, lanes: int) -> float:
+            sheet, layout, view = self._place(estimate.model, estimate.stencil, fit, cells)
+            steps = (float(sheet.steps) + UPDATE_STEPS) * len(self.frames)
+            return math.prod(view.shape) * steps * math.ceil(lanes / layout.groups)
+
+        runs = 1 + self.unknowns(estimate, fit).is_free.sum()
         most = CPU_WORK if self.setup.whole.budget.on_cpu else GPU_WORK
-        return math.prod(view.shape) * steps * math.ceil(lanes / layout.groups) / most
+        return (
+            cell_steps(fit.cells, runs) + cell_steps(self(estimate).members_cells(fit), MEMBERS)
+        ) / most
 
     @property
     def _has_a_lens(self) -> bool:
@@ -263,16 +277,17 @@ class Filters:
                     patched = patched + analogues.share(frame, 1) * np.nan_to_num(state)
         return patched
 
-    def _place(self, model: str, stencil: int, fit: Filtered) -> Placed:
-        if (key := (model, stencil, fit.cells)) not in self._grids:
+    def _place(self, model: str, stencil: int, fit: Filtered, cells: int) -> Placed:
+        if (key := (model, stencil, cells)) not in self._grids:
             self._grids[key] = self._grid(*key)
         (sheet, layout, view), inputs = self._grids[key], self.setup.inputs
         params = with_fibre_map(inputs.spaces[model].params(fit.logs), fit.fibres, (1, 1))
         simulation = sheet.simulation
         # An update can leave a state that is twice as stiff as any that the model reaches alone.
         rate = 2 * simulation.model.fastest_rate(params)
-        stable = sheet.dt * (rate + simulation.geometry.fastest_diffusion(params)) / COARSE
-        needed = max(stable, steps_for(simulation, params, sheet.dt, RESOLUTION))
+        needed = sheet.dt * (rate + simulation.geometry.fastest_diffusion(params)) / COARSE
+        if fit.is_on_own_grid:
+            needed = max(needed, steps_for(simulation, params, sheet.dt, RESOLUTION))
         steps = PARTS * math.ceil((inputs.options.solver.steps or needed) / PARTS)
         return Placed(dataclasses.replace(sheet, steps=np.int32(steps)), layout, view)
 

@@ -192,7 +192,11 @@ def make_inputs(request: Request) -> Inputs:
         measurement=measurement,
         reserve=TRIANGULAR if is_open and not is_tissue else None,
     )
-    if inputs.reserve and not inputs.suits_the_filter:
+    if inputs.suits_the_filter:  # it begins on the pixels, so finer cells would be wasted here
+        assert found.counts
+        cells = round(found.counts.spacing[0] / recording.spacing[0])
+        return dataclasses.replace(inputs, patch=resampling.binned(inputs.patch, cells))
+    if inputs.reserve:
         del inputs.models[TRIANGULAR], inputs.spaces[TRIANGULAR]
         return dataclasses.replace(inputs, reserve=None)
     return inputs

@@ -83,15 +83,16 @@ def timing_descent(setup: Setup) -> DescentOf:
 def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
     experiment, inputs = problems.experiment, setup.inputs
     is_indirect = inputs.is_filmed or inputs.survey.scales.sparse
+    is_a_start = is_indirect and inputs.suits_the_filter  # for the filter, which needs only a basin
     # Noise, blur and gaps leave long valleys, from whose far ends no logarithm comes back.
-    is_in_valleys = problems.is_only_noisy or (is_indirect and inputs.suits_the_filter)
+    is_in_valleys = problems.is_only_noisy or is_a_start
     return DescentSettings(
         members=len(setup.inputs.guesses),
         # The errors are about linear over a factor of two in any parameter.
-        region=TrustRegion(radius=0.7, largest=1.5, iterations=30, detours=2),
+        region=TrustRegion(radius=0.7, largest=1.5, iterations=10 if is_a_start else 30, detours=2),
         resolution=COARSE,
         tolerance=SAME / 10,
-        least_gain=2e-3,
+        least_gain=1e-2 if is_a_start else 2e-3,
         detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,

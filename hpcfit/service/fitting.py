@@ -46,7 +46,9 @@ class Fit(Resumable):
         return cls(job, given, setup.whole.budget.layout, resources, setup, stages)
 
     def describe(self) -> list[str]:
-        stages = f"stages: {', '.join(stage.name for stage in self.planned)}"
+        usual = ", ".join(stage.name for stage in self.planned if not stage.fallback)
+        reserves = ", ".join(dict.fromkeys(x.fallback for x in self.planned if x.fallback))
+        stages = f"stages: {usual}" + f"; if those do not serve: {reserves}" * bool(reserves)
         return [*self.setup.inputs.describe(), *super().describe(), stages]
 
     def first_estimate(self) -> Estimate:

@@ -1,6 +1,7 @@
 """Spirals that an independent solver ran finer than the pixels, as a camera films them."""
 
 import contextlib
+import copy
 import dataclasses
 
 import numpy as np
@@ -13,9 +14,14 @@ from support.filming import Shoot, unexplained
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.inference.evidence import Evidence
+from hpcfit.inference.filter import Filter
+from hpcfit.recipes import filters
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.runs.checkpoints import Checkpoints
+from hpcfit.service.runs.directory import RunDirectory
 
 pytestmark = pytest.mark.xdist_group("filter")
 
@@ -60,6 +66,29 @@ def test_the_intervals_hold_the_true_parameters(filmed):
     assert "search fenton-karma" not in stages_of(filmed)
 
 
+def test_the_errors_are_those_of_true_derivatives(filmed, monkeypatch):
+    """Probes that all move less give the same. Long moves would narrow those of k and a."""
+    prepared = Fit.prepare(load_job(filmed.directory / "job.toml", {}))
+    saved = Checkpoints(RunDirectory(filmed.directory), prepared.layout).restore(prepared.planned)
+    stage = next(x for x in prepared.planned if x.name == "filter the held-back frames too")
+
+    def errors():
+        state = stage.start(copy.deepcopy(saved.estimate))
+        while not state.passes:
+            state = stage.step(state)
+        return np.sqrt(np.diag(np.linalg.inv(equations[-1][0])))[: len(TRUTH)]
+
+    equations, normal_equations = [], Evidence.normal_equations
+    monkeypatch.setattr(
+        Evidence,
+        "normal_equations",
+        lambda *x: equations.append(normal_equations(*x)) or equations[-1],
+    )
+    usual = errors()
+    monkeypatch.setattr(filters, "DIFFERENCES", (2.5e-4, 2.5e-4))
+    np.testing.assert_allclose(usual, errors(), rtol=0.12)
+
+
 def test_the_camera_is_found(filmed):
     assert filmed.summary["camera"]["blur"] == pytest.approx(SHOOT.blur, abs=0.07)
     assert filmed.summary["camera"]["exposure"] == pytest.approx(SHOOT.exposure, abs=0.1)
@@ -91,6 +120,22 @@ def test_pixel_means_without_noise_are_not_taken_for_a_simulations_cells(film):
     # The truth's own grid leaves four ninths of the error.
     k_error = np.log(result.parameters["k"] / TRUTH["k"])
     assert grid["relative_errors"]["k"] == pytest.approx(k_error, abs=0.015)
+
+
+def test_a_third_grid_is_followed_by_members_on_the_second(film, tmp_path, monkeypatch):
+    """It is the truth's own. An earlier release had the members on it, and its pass starts again."""
+    np.save(tmp_path / "movie.npy", film.voltage)
+    settings = {"recording.dx": SHOOT.dx, "recording.dt": SHOOT.dt, "model.guess": GUESS}
+    settings |= {"tissue.refine": 3, "ensemble.members": 2, "devices.count": 1}
+    prepared, stages = Fit.prepare(load_job(tmp_path / "movie.npy", settings)), [""]
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(Filter, "members_cells", lambda _, fit: fit.cells)
+        prepared.run(tmp_path / "run", lambda x: stages.append(x.stage), lambda: "3" in stages[-1])
+    result = prepared.run(tmp_path / "run")
+    assert result.summary["grid"]["cells_per_pixel"] == 3
+    assert worst_error(result.parameters, {n: TRUTH[n] for n in ("D", "k", "a")}) < 0.015
+    assert unexplained(forecast(result), film.future) < 0.005
+    assert [x["status"] for x in result.summary["members"]].count("finished") == 1
 
 
 def test_a_noisy_simulation_keeps_its_own_grid(spiral):

@@ -33,7 +33,7 @@ class Passes:
         analogues: The frames whose states, patched together, start the next pass.
         anchor: A frame whose state is kept for a free run, as the last one's is.
         last_cycle: Another such frame.
-        difference: A probe's move.
+        difference: A probe's move, in a pass that begins now.
         outliers: The error beyond which the loss grows only linearly.
         noise_width: Pixels over which the noise's variance is pooled.
         least_noise: Keeps exact data from being weighted by its rounding.
@@ -89,6 +89,7 @@ class FilteringState(StageState):
     accepted: Filtered | None = None  # the fit as its latest sound pass had it
     frame: int = 0  # the next one, once a pass has begun
     runs: np.ndarray | None = None  # the states of the estimate and its probes
+    difference: float = 0.005  # those probes' move; this one, if a checkpoint does not say
     members: np.ndarray | None = None
     evidence: Evidence | None = None
     recurred: np.ndarray | None = None  # the next first states of the estimate and its probes
@@ -118,9 +119,7 @@ class Filtering(Stage[FilteringState]):
     def step(self, state: FilteringState) -> FilteringState:
         passes, filter_ = self.passes_of(state.estimate, state.fit), self.filter_of(state.estimate)
         unknowns = self.unknowns_of(state.estimate, state.fit)
-        probed = [*state.answers, *([] if state.runs is None else [state.runs[1:]])]
-        if any(len(each) != unknowns.is_free.sum() for each in probed):
-            # The release that wrote the checkpoint had other probes, so the pass starts again.
+        if not _is_resumable(state, filter_, unknowns.is_free.sum()):
             state.runs, state.evidence, state.answers = None, None, []
         is_sound = _go_on(state, filter_, passes, unknowns.is_free)
         done = state.passes + (state.frame - passes.frames.start) / len(passes.frames)
@@ -152,15 +151,26 @@ class Filtering(Stage[FilteringState]):
         return state.estimate
 
 
+def _is_resumable(state: FilteringState, filter_: Filter, probes: int) -> bool:
+    """An earlier release's checkpoint may hold other probes or members. Its pass starts again."""
+    probed = [*state.answers, *([] if state.runs is None else [state.runs[1:]])]
+    has_members = state.members is None or state.members.shape[2:] == tuple(
+        n * filter_.members_cells(state.fit) for n in filter_.recording.shape
+    )
+    return has_members and all(len(each) == probes for each in probed)
+
+
 def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.ndarray) -> bool:
     """Through one chunk of frames. False if the estimate or a probe has diverged."""
     fit, frames = state.fit, passes.frames
-    probes = passes.difference * np.eye(len(is_free))[is_free]
     ensemble = Ensemble(state.runs, state.members, np.float32(fit.spread))
     if state.evidence is None:
-        state.frame, state.evidence = frames.start, Evidence.none(fit.calibration, len(probes))
-        runs = np.tile(fit.first, (1 + len(probes), 1, 1, 1)) if state.runs is None else state.runs
-        ensemble, state.recurred = filter_.first_ensemble(fit, runs), np.zeros_like(runs)
+        count, stretch = int(is_free.sum()), np.float32(passes.difference / state.difference)
+        runs = np.tile(fit.first, (1 + count, 1, 1, 1)) if state.runs is None else state.runs
+        ensemble = filter_.first_ensemble(fit, runs[0] + stretch * (runs - runs[0]))
+        state.frame, state.difference = frames.start, passes.difference
+        state.evidence, state.recurred = Evidence.none(fit.calibration, count), np.zeros_like(runs)
+    probes = state.difference * np.eye(len(is_free))[is_free]
     chunk = range(state.frame, min(state.frame + CHUNK, frames.stop))
     shares = functools.partial(passes.analogues.share, cells=fit.cells)
     followed = filter_.follow(fit, probes, ensemble, chunk, shares)
@@ -185,7 +195,7 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
             is_linear = np.abs(errors - errors[0]).max(0) < passes.outliers / 3
             weight = (np.isfinite(data) & is_linear) / np.hypot(1, errors[0] / passes.outliers)
             time = filter_.time(number)
-            state.evidence.add(innovations, passes.difference, weight, precision, time, block)
+            state.evidence.add(innovations, state.difference, weight, precision, time, block)
     return True
 
 
@@ -234,7 +244,7 @@ def _take(
     """Moves the point, and the calibration and the first states with it."""
     fit, evidence, runs = state.fit, state.evidence, state.recurred
     assert evidence and runs is not None
-    calibration, moves = fit.calibration, (step / passes.difference).astype(np.float32)
+    calibration, moves = fit.calibration, (step / state.difference).astype(np.float32)
     # At a rotor's core, a pixel's gain takes up the model's error, and would then hold it there.
     if calibrates and fit.loss < passes.recalibration * fit.least_loss:
         calibration.weights = evidence.recalibrated(calibration, step)

@@ -36,7 +36,7 @@ class KalmanSettings:
         finest: The most cells along a pixel's side that they run on.
         localisation: Its radius is also the length over which the noise is smooth.
         first: The members' noise as a pass begins.
-        settled: Below this spread the first state is trusted more, in all but its timing.
+        settled: Below this spread the first state is trusted more, in all but its fronts' places.
         added: That of each frame, for a spread of 1.
         doubt: The share of the members' variance at a pixel that is added to its noise's. With
             none, exact data would act far beyond the taper, through chance correlations.
@@ -89,8 +89,8 @@ class Innovations(NamedTuple):
 def first_members(
     settings: KalmanSettings, sheet: Sheet, lane: Lanes, centre: Array, key: Array, spread: Any
 ) -> Array:
-    (shift, voltage, hidden), doubt = settings.first, jnp.minimum(spread / settings.settled, 1)
-    noise = Noise(shift, doubt * voltage, doubt * hidden)
+    first, doubt = settings.first, jnp.minimum(spread / settings.settled, 1)
+    noise = first._replace(voltage=doubt * first.voltage, hidden=doubt * first.hidden)
     return _members(settings, sheet, lane, centre, 0.0, key, noise)
 
 

@@ -19,26 +19,25 @@ class Noise(NamedTuple):
     """The sizes of smooth random fields.
 
     Args:
-        shift: Of the state in time and in space, as the change that it makes in v on a front.
+        delay: Along the state's path, as the change that it makes in v on a front.
+        displacement: In space, likewise. No smooth delay would move a rotor's core.
         voltage: Added to v.
         hidden: Added to each hidden field, relative to its way from rest to refractory.
     """
 
-    shift: Any
+    delay: Any
+    displacement: Any
     voltage: Any
     hidden: Any
 
     def drawn(
         self, key: Array, count: int, local: Localisation, sheet: Sheet, lane: Lanes, state: Array
     ) -> Array:
-        """So many changes of a state.
-
-        On a plain front a delay is a displacement. But no smooth delay moves a rotor's core.
-        """
+        """So many changes of a state."""
         model, params = sheet.simulation.model, sheet.params(lane)
         rates = jnp.stack(tendencies(sheet.simulation, params, state))[None]
         slopes = _slopes(state, sheet.simulation.geometry.mask)
-        shifts = jnp.concatenate([_per_front(rates), _per_front(slopes)]) * (self.shift * 0.5**0.5)
+        shifts = jnp.concatenate([self.delay * _per_front(rates), self.displacement * _per_front(slopes)])
         hidden = (self.hidden * field.excursion(params) for field in model.fields[1:])
         sizes = jnp.array([self.voltage, *hidden]).reshape(1, -1, 1, 1)
         shape = (count, len(shifts) + len(state), *state.shape[1:])

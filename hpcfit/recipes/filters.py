@@ -76,12 +76,12 @@ class Filters:
                 localisation=Localisation(side=4, radius=5.0),  # spans a blurred front
                 # An analogue is a little early or late, and its hidden fields are another beat's.
                 # With more doubt of those, chance correlations would spoil a good one.
-                first=Noise(shift=0.2, voltage=0.04, hidden=0.03),
+                first=Noise(delay=0.14, displacement=0.14, voltage=0.04, hidden=0.03),
                 # Once the model fits, so much doubt would write the camera's noise into the hidden
                 # fields of a rotor's core, which keeps it for the whole pass.
                 settled=0.025,
                 # With more, the state would take up the errors of the gain and the slow parameters.
-                added=Noise(shift=1.0, voltage=0.01, hidden=0.02),
+                added=Noise(delay=1.0, displacement=0.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
                 gross=max(OUTLIERS, 4 * scales.noise),
                 reach=ELECTRODE_REACH * inputs.survey.electrode_gap,

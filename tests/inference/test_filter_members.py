@@ -29,7 +29,7 @@ def shifts_of(sheet, state):
     """Alike all over the sheet."""
     lane = Lanes(np.array([p.default for p in sheet.simulation.model.parameters]), (), ())
     everywhere, key = Localisation(4, 1e4), jax.random.key(0)
-    return np.asarray(Noise(1, 0, 0).drawn(key, 8, everywhere, sheet, lane, jnp.asarray(state)))
+    return np.asarray(Noise(1, 1, 0, 0).drawn(key, 8, everywhere, sheet, lane, jnp.asarray(state)))
 
 
 @pytest.mark.parametrize("cells", [3, 4, 6])

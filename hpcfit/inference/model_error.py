@@ -37,7 +37,9 @@ class Noise(NamedTuple):
         model, params = sheet.simulation.model, sheet.params(lane)
         rates = jnp.stack(tendencies(sheet.simulation, params, state))[None]
         slopes = _slopes(state, sheet.simulation.geometry.mask)
-        shifts = jnp.concatenate([self.delay * _per_front(rates), self.displacement * _per_front(slopes)])
+        shifts = jnp.concatenate(
+            [self.delay * _per_front(rates), self.displacement * _per_front(slopes)]
+        )
         hidden = (self.hidden * field.excursion(params) for field in model.fields[1:])
         sizes = jnp.array([self.voltage, *hidden]).reshape(1, -1, 1, 1)
         shape = (count, len(shifts) + len(state), *state.shape[1:])

@@ -123,7 +123,7 @@ def test_pixel_means_without_noise_are_not_taken_for_a_simulations_cells(film):
 
 
 def test_a_third_grid_is_followed_by_members_on_the_second(film, tmp_path, monkeypatch):
-    """It is the truth's own. An earlier release had the members on it, and its pass starts again."""
+    """It is the truth's own. A checkpoint with members on it, too, starts its pass again."""
     np.save(tmp_path / "movie.npy", film.voltage)
     settings = {"recording.dx": SHOOT.dx, "recording.dt": SHOOT.dt, "model.guess": GUESS}
     settings |= {"tissue.refine": 3, "ensemble.members": 2, "devices.count": 1}

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference import kalman
-from hpcfit.inference.filtered import Filtered
+from hpcfit.inference.filtered import Filtered, Moment
 from hpcfit.inference.kalman import Ensemble, Innovations, KalmanSettings, Sheets
 from hpcfit.inference.nudging import within_limits
 from hpcfit.inference.sheet import Lanes, Sheet, expose, expose_in_halves
@@ -155,6 +155,22 @@ class Filter:
         for frame in frames:
             middle, state, picture = self.alone(fit, state, frame)
             yield middle, picture, np.where(is_scored, self.data(fit, frame), np.nan)
+
+    def free_errors(
+        self, fit: Filtered, probes: np.ndarray, start: Moment, frames: int
+    ) -> np.ndarray:
+        """Of a free run: the products of (its errors, each probe's change) over the noise's."""
+        sheet, layout, _ = self.place(fit, fit.cells)
+        lanes = self._lanes(fit, fit.point + np.pad(probes, ((1, 0), (0, 0))))
+        states, precision = np.tile(start.state, (1 + len(probes), 1, 1, 1)), self.precision(fit)
+        gram = np.zeros((len(states), len(states)))
+        for frame in range(start.frame, start.frame + frames):
+            states, shown = layout.run_together(expose, (sheet, np.int32(frame)), states, lanes)
+            data, pictures = self.data(fit, frame), layout.to_host(shown).astype(float)
+            is_scored = np.isfinite(data) & (precision > 0)
+            rows = (np.concatenate([data[None], pictures[1:]]) - pictures[0])[:, is_scored]
+            gram += np.einsum("ap,bp->ab", rows * precision[is_scored], rows)
+        return gram
 
     @functools.cached_property
     def _is_scored(self) -> np.ndarray:

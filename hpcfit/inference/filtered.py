@@ -1,6 +1,6 @@
 """All that the filter has found on one grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,7 +33,9 @@ class Filtered:
         anchor: Where the result's free run starts.
         last_cycle: Where the free run that judges the filter starts.
         last: The latest pass's last frame, where forecasts start.
+        shots: Where the runs of multiple shooting start.
         loss: The mean squared error of the one-frame predictions, in counts.
+        fall: Its ratio to the loss of the stage's pass before.
         least_loss: That of the best pass through the same frames, on any grid.
         covariance: From the noise and the prior.
         scatter: How far blocks of frames disagree, relative to independent errors.
@@ -65,6 +67,8 @@ class Filtered:
     is_on_own_grid: bool = False
     is_final: bool = False
     least_loss: float = np.inf
+    shots: list[Moment] = field(default_factory=list)
+    fall: float = 1.0
 
     @property
     def point(self) -> np.ndarray:

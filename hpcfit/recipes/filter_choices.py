@@ -11,7 +11,7 @@ from hpcfit.inference.estimate import Covariance, Estimate, Rival
 from hpcfit.inference.filter import frame_sums
 from hpcfit.inference.filtered import Filtered
 from hpcfit.preparation.scales import white_noise
-from hpcfit.recipes.filters import Filters
+from hpcfit.recipes.filters import Filters, is_wrong
 from hpcfit.recipes.tuning import FAINT_NOISE
 from hpcfit.recipes.verdict import explained_by
 
@@ -19,7 +19,6 @@ ISOTROPIC = 0.1  # the logarithm of a ratio of diffusivities that a grid's own e
 CLEAR_FIBRES = 0.4  # likewise, of one that no first step from afar gives
 POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own area gives
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
-RIGHT_MODEL = 0.98  # likewise; the tissue's own model leaves a tenth of the rest
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
 FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error is unknown
 WORSE = 1.03  # the ratio of two losses that marks a real difference
@@ -27,8 +26,7 @@ ASTRAY = 1.01  # likewise past the second grid, where a sound fit has no higher 
 
 
 def is_model_wrong(estimate: Estimate) -> bool:
-    share = estimate.filtered.self_sustained if estimate.filtered else None
-    return share is not None and share < RIGHT_MODEL
+    return bool(estimate.filtered and is_wrong(estimate.filtered))
 
 
 def is_filtered(estimate: Estimate) -> bool:
@@ -185,7 +183,8 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
     """Two grids also give the finer one's error, by Richardson's extrapolation."""
     coarse = estimate.filtered
     assert coarse
-    worse = WORSE if coarse.grid_error is None else ASTRAY
+    # Sharp fronts start far off on the second grid, whose few passes may end while they still gain.
+    worse = WORSE / min(fit.fall, 1) if coarse.grid_error is None else ASTRAY
     if fit.loss > worse * coarse.loss and not filters.setup.inputs.options.tissue.refine:
         coarse.is_final = True
         return

@@ -12,6 +12,8 @@ from hpcfit.inference.filtered import Filtered
 from hpcfit.inference.stage import Once, Stage
 from hpcfit.inference.stages.filtering import Filtering
 from hpcfit.inference.stages.search import Search
+from hpcfit.inference.stages.shooting import Shooting
+from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes import filter_choices as decide
 from hpcfit.recipes.filters import Filters
 
@@ -56,7 +58,8 @@ def filter_stages(filters: Filters, after_polish: bool, search: Search | None) -
         ]
     # Grids past the third are seldom affordable.
     costs = zip(grids[1:], (3, 0.1, 0.1), strict=False)
-    return [*stages, *(_on_cells(filters, cells, cost, **LAST) for cells, cost in costs)]
+    stages += (_on_cells(filters, cells, cost, **LAST) for cells, cost in costs)
+    return [*stages, _shooting(filters)]
 
 
 def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted) -> Stages:
@@ -121,6 +124,26 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
         _once(filters, "choose the model", decide.keep_the_better_model, has_rival),
     ]
     return [dataclasses.replace(stage, fallback=search.model) for stage in stages]
+
+
+def _shooting(filters: Filters) -> Shooting:
+    def is_wanted(estimate: Estimate) -> bool:
+        fit = estimate.filtered
+        return bool(fit and fit.shots and len(fit.logs)) and decide.is_model_wrong(estimate)
+
+    return Shooting(
+        name="fit free runs",
+        cost=1.5,
+        fallback="free runs",
+        is_wanted=is_wanted,
+        filter_of=filters,
+        unknowns_of=filters.model_unknowns,
+        conclude=functools.partial(decide.keep, filters),
+        frames=filters.shot,
+        difference=0.03,  # sees across a tip that jumps from cell to cell
+        least_gain=0.03,  # the jumps alone move the loss by as much
+        region=TrustRegion(radius=0.3, largest=0.5, iterations=5, detours=0),
+    )
 
 
 def _passes(

@@ -50,6 +50,11 @@ NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent
 PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit that had not settled
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
 RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid's error hides it
+RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves a tenth of the rest
+
+
+def is_wrong(fit: Filtered) -> bool:
+    return fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +109,11 @@ class Filters:
     def has_electrodes(self) -> bool:
         return self.setup.inputs.survey.electrode_gap > 0
 
+    @property
+    def shot(self) -> int:
+        """The frames of a free run that is fitted. Over two cycles, its errors are not linear."""
+        return round(1.25 * self.setup.inputs.survey.cycle)
+
     @functools.cached_property
     def frames(self) -> range:
         """From one that was observed, as a first state is found by its likeness to that."""
@@ -127,16 +137,23 @@ class Filters:
         to_the_end: bool = False,
         has_served: Callable[[Filtered], bool] = lambda _: False,
     ) -> Passes:
-        """Cheap passes may go on to four times their usual number."""
+        """Cheap passes may go on to four times their usual number.
+
+        A wrong model's last ones only find the states for its free runs.
+        """
         survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 4)
         frames = self.frames if to_the_end else range(self.frames.start, survey.fitted)
         cycles = (survey.fitted - frames.start) / survey.cycle
+        settling = round(survey.cycle * np.clip(cycles / 3, *SETTLING))
+        earliest = frames.start + min(settling, round(1.5 * survey.cycle))
+        shots = np.linspace(earliest, frames.stop - self.shot, max(2, round(cycles) - 1))
         return Passes(
             frames=frames,
-            settling=round(survey.cycle * np.clip(cycles / 3, *SETTLING)),
+            settling=settling,
             analogues=self._analogues,
             anchor=frames[-min(math.ceil(2 * survey.cycle), len(frames) - 1)],
             last_cycle=frames[-round(survey.cycle)],
+            shots=tuple(shots.astype(int).tolist()),
             difference=float(np.clip(fit.spread / 6, *DIFFERENCES)),
             outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
             noise_width=3.0,
@@ -155,7 +172,7 @@ class Filters:
             least_gain=least_gain,
             fewest=fewest,
             usual=usual,
-            most=round(leeway * usual),
+            most=fewest if to_the_end and is_wrong(fit) else round(leeway * usual),
             has_served=has_served,
         )
 
@@ -181,6 +198,11 @@ class Filters:
             *[(fit.cells <= 2, -3, 3, 0, 0.3)] * len(TURNS),
         ]
         return Unknowns(*map(np.array, zip(*rows[: len(fit.point)], strict=True)))
+
+    def model_unknowns(self, estimate: Estimate, fit: Filtered) -> Unknowns:
+        unknowns = self.unknowns(estimate, fit)
+        unknowns.is_free[len(fit.logs) :] = False
+        return unknowns
 
     def first_fit(self, estimate: Estimate, fibres: np.ndarray) -> Filtered:
         """On the pixels' own grid, from the state and the scaling that nudging has used."""
@@ -216,7 +238,7 @@ class Filters:
         """The grid's error falls with the square of the spacing, which predicts the new point."""
         assert estimate.filtered
         fit = copy.deepcopy(estimate.filtered)
-        fit.anchor = fit.last_cycle = fit.last = None
+        fit.anchor, fit.last_cycle, fit.last, fit.shots = None, None, None, []
         old, new = (refined(self.recording, n) for n in (fit.cells, cells))
         if fit.grid_error is not None:
             unknowns = self.unknowns(estimate, fit)

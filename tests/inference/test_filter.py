@@ -16,6 +16,7 @@ import hpcfit
 from hpcfit.errors import Stopped
 from hpcfit.inference.evidence import Evidence
 from hpcfit.inference.filter import Filter
+from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.recipes import filters
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
@@ -180,6 +181,28 @@ def test_waves_from_outside_the_view_go_back_to_nudging(film):
     result = fit(film.counts[:, :, :14], **settings, **{"fit.rim": 3})
     assert {"judge the filter", "polish"} <= stages_of(result)
     assert "grid" not in result.summary
+
+
+def test_a_wrong_model_is_fitted_to_free_runs(film, tmp_path, monkeypatch):
+    """They resume with the same bits, too."""
+    settings = {"model.fix": {"k": 0.9 * TRUTH["k"], "mu1": 1.3 * TRUTH["mu1"]}, "tissue.refine": 1}
+    settings["model.guess"] = {n: x for n, x in GUESS.items() if n not in settings["model.fix"]}
+    options = {"dx": SHOOT.dx, "dt": SHOOT.dt, "members": 1, "devices": 1, "settings": settings}
+    result = hpcfit.fit(film.counts, tmp_path / "whole", **options)
+    assert "fit free runs" in stages_of(result)
+    assert all(result.summary["standard_errors"][name] > 0 for name in settings["model.guess"])
+    with monkeypatch.context() as patch:
+        patch.setattr(Shooting, "applies", lambda *_: False)
+        plain = hpcfit.fit(film.counts, tmp_path / "plain", **options)
+    errors = [unexplained(forecast(each), film.future) for each in (result, plain)]
+    assert errors[0] < 0.8 * errors[1]
+
+    prepared = Fit.prepare(load_job(result.directory / "job.toml", {}))
+    first = list(result.read("stage_history")).index("fit free runs")
+    for chunks in first + 2, 3, 3, 99:
+        with contextlib.suppress(Stopped):
+            prepared.run(tmp_path / "pieces", stop_requested=after(chunks))
+    assert result_bits(tmp_path / "pieces") == result_bits(result.directory)
 
 
 def test_a_stopped_filter_resumes_with_the_same_bits(filmed, tmp_path):

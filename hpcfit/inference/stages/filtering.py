@@ -16,7 +16,7 @@ import numpy as np
 from hpcfit.inference.analogues import Analogues
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.evidence import BLOCKS, Evidence
-from hpcfit.inference.filter import CHUNK, Filter
+from hpcfit.inference.filter import CHUNK, Filter, Followed
 from hpcfit.inference.filtered import Filtered, Moment
 from hpcfit.inference.kalman import Ensemble
 from hpcfit.inference.posterior import Posterior, Unknowns
@@ -33,6 +33,7 @@ class Passes:
         analogues: The frames whose states, patched together, start the next pass.
         anchor: A frame whose state is kept for a free run, as the last one's is.
         last_cycle: Another such frame.
+        shots: More of them, for multiple shooting.
         difference: A probe's move, in a pass that begins now.
         outliers: The error beyond which the loss grows only linearly.
         noise_width: Pixels over which the noise's variance is pooled.
@@ -58,6 +59,7 @@ class Passes:
     analogues: Analogues
     anchor: int
     last_cycle: int
+    shots: tuple[int, ...]
     difference: float
     outliers: float
     noise_width: float
@@ -179,14 +181,8 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     state.runs, state.members, spread = followed.ensemble
     fit.spread, state.frame = float(spread), chunk.stop
     state.recurred += followed.summed
+    _keep_moments(fit, passes, followed)
 
-    kept = (
-        x for x in followed.frames if x.number + 1 in (passes.anchor, passes.last_cycle, frames[-1])
-    )
-    moments = {x.number + 1: Moment(x.number + 1, x.state.copy()) for x in kept}
-    fit.anchor = moments.get(passes.anchor, fit.anchor)
-    fit.last_cycle = moments.get(passes.last_cycle, fit.last_cycle)
-    fit.last = moments.get(frames[-1], fit.last)
     scored, precision = frames[passes.settling :], filter_.precision(fit)
     for number, data, innovations, _ in followed.frames:
         if number in scored:
@@ -197,6 +193,19 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
             time = filter_.time(number)
             state.evidence.add(innovations, state.difference, weight, precision, time, block)
     return True
+
+
+def _keep_moments(fit: Filtered, passes: Passes, followed: Followed) -> None:
+    """Those from which free runs start."""
+    for number, _, _, state in followed.frames:
+        if (frame := number + 1) == passes.anchor:
+            fit.anchor = Moment(frame, state.copy())
+        if frame == passes.last_cycle:
+            fit.last_cycle = Moment(frame, state.copy())
+        if frame == passes.frames[-1]:
+            fit.last = Moment(frame, state.copy())
+        if frame in passes.shots:
+            fit.shots = [*(x for x in fit.shots if x.frame < frame), Moment(frame, state.copy())]
 
 
 def _step_forward(
@@ -218,6 +227,7 @@ def _step_forward(
     has_converged = is_small and state.passes >= passes.fewest
     # Two passes, since in a curved valley a long step costs a little at first.
     state.losses.append(fit.loss)
+    fit.fall = fit.loss / state.losses[-2:][0]
     fit.least_loss = min(fit.least_loss, fit.loss)
     gain = 1 - min(state.losses[-2:]) / min(state.losses[:-2], default=math.inf)
     is_cut_short = not has_converged and (gain < passes.least_gain or state.passes >= passes.most)

@@ -1,6 +1,8 @@
 """The best member's path through the recording."""
 
 import collections
+import copy
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -54,6 +56,13 @@ def last_state(stretches: Iterator[Stretch]) -> Array:
 
 def sums_of(stretches: Iterator[Stretch]) -> np.ndarray:
     return np.concatenate([stretch.sums for stretch in stretches])
+
+
+def with_stable_steps(problem: Problem, estimate: Estimate) -> Estimate:
+    """A copy for this problem, of an estimate whose time steps may have been another grid's."""
+    copied = dataclasses.replace(estimate, members=copy.deepcopy(estimate.members))
+    copied.move(copied.logs, max(copied.steps, problem.steps_for(copied.logs, COARSE)))
+    return copied
 
 
 def recover_state(problem: Problem, estimate: Estimate, anchor: int) -> None:

@@ -129,7 +129,9 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
 def _shooting(filters: Filters) -> Shooting:
     def is_wanted(estimate: Estimate) -> bool:
         fit = estimate.filtered
-        return bool(fit and fit.shots and len(fit.logs)) and decide.is_model_wrong(estimate)
+        return bool(fit and len(fit.shots) > 1 and len(fit.logs)) and decide.is_model_wrong(
+            estimate
+        )
 
     return Shooting(
         name="fit free runs",

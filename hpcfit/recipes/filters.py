@@ -21,7 +21,7 @@ from hpcfit.inference.kalman import KalmanSettings
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.model_error import Noise
 from hpcfit.inference.posterior import Unknowns
-from hpcfit.inference.replay import replay
+from hpcfit.inference.replay import replay, with_stable_steps
 from hpcfit.inference.sheet import Sheet
 from hpcfit.inference.stages.filtering import Passes
 from hpcfit.measurements.calibration import Calibration
@@ -146,7 +146,8 @@ class Filters:
         cycles = (survey.fitted - frames.start) / survey.cycle
         settling = round(survey.cycle * np.clip(cycles / 3, *SETTLING))
         earliest = frames.start + min(settling, round(1.5 * survey.cycle))
-        shots = np.linspace(earliest, frames.stop - self.shot, max(2, round(cycles) - 1))
+        latest = frames.stop - self.shot
+        shots = np.linspace(min(earliest, latest), latest, max(2, round(cycles) - 1))
         return Passes(
             frames=frames,
             settling=settling,
@@ -291,7 +292,9 @@ class Filters:
         """On the pixels, a frame before the first."""
         problem, analogues = self.setup.whole(estimate), self._analogues
         frames, patched = range(self.frames.start, analogues.frames.max()), np.zeros((), "f4")
-        for stretch in replay(problem, estimate, frames, None, free=False):
+        for stretch in replay(
+            problem, with_stable_steps(problem, estimate), frames, None, free=False
+        ):
             fields = np.stack([problem.layout.gather(x)[0] for x in stretch.frames], 1)
             for frame, state in enumerate(fields[1:], stretch.start + 2):
                 if frame in analogues:
@@ -307,8 +310,9 @@ class Filters:
         simulation = sheet.simulation
         # An update can leave a state that is twice as stiff as any that the model reaches alone.
         rate = 2 * simulation.model.fastest_rate(params)
-        needed = sheet.dt * (rate + simulation.geometry.fastest_diffusion(params)) / COARSE
-        if fit.is_on_own_grid:
+        diffusion = simulation.geometry.fastest_diffusion(params)
+        needed = sheet.dt * simulation.solver.fastest_rate(rate, diffusion) / COARSE
+        if fit.is_on_own_grid or self.has_electrodes:  # theirs is known only after the passes
             needed = max(needed, steps_for(simulation, params, sheet.dt, RESOLUTION))
         steps = PARTS * math.ceil((inputs.options.solver.steps or needed) / PARTS)
         return Placed(dataclasses.replace(sheet, steps=np.int32(steps)), layout, view)

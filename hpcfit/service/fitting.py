@@ -48,7 +48,7 @@ class Fit(Resumable):
     def describe(self) -> list[str]:
         usual = ", ".join(stage.name for stage in self.planned if not stage.fallback)
         reserves = ", ".join(dict.fromkeys(x.fallback for x in self.planned if x.fallback))
-        stages = f"stages: {usual}" + f"; if those do not serve: {reserves}" * bool(reserves)
+        stages = f"stages: {usual}" + f"; in reserve: {reserves}" * bool(reserves)
         return [*self.setup.inputs.describe(), *super().describe(), stages]
 
     def first_estimate(self) -> Estimate:

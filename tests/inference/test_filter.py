@@ -90,6 +90,17 @@ def test_the_errors_are_those_of_true_derivatives(filmed, monkeypatch):
     np.testing.assert_allclose(usual, errors(), rtol=0.12)
 
 
+def test_the_filter_starts_from_the_recorded_wave(filmed, film):
+    """Nudging finds it on finer cells than the search had, whose time step is unstable there."""
+    prepared = Fit.prepare(load_job(filmed.directory / "job.toml", {}))
+    estimate, space = prepared.first_estimate(), prepared.setup.inputs.space
+    estimate.move(
+        space.logs({**space.params(0 * space.low), **TRUTH}[n] for n in space.free), steps=11
+    )
+    first = Filters(prepared.setup).first_fit(estimate, np.zeros(0)).first
+    assert np.corrcoef(first[0].ravel(), film.voltage[0].ravel())[0, 1] > 0.8
+
+
 def test_the_camera_is_found(filmed):
     assert filmed.summary["camera"]["blur"] == pytest.approx(SHOOT.blur, abs=0.07)
     assert filmed.summary["camera"]["exposure"] == pytest.approx(SHOOT.exposure, abs=0.1)

@@ -1,6 +1,5 @@
 """The frames of a result that the filter fitted."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +11,7 @@ from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter, frame_sums
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.replay import replay
+from hpcfit.inference.replay import replay, with_stable_steps
 from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.resampling import on_pixels, resampled
 from hpcfit.preparation.scales import white_noise
@@ -20,7 +19,6 @@ from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.setup import Setup
 from hpcfit.service.results.domain_file import Domain
 from hpcfit.service.results.findings import Film, Path
-from hpcfit.solvers.simulation import COARSE
 
 PLAIN_CELLS = 2  # to a pixel's side: enough for a run that is corrected at every frame
 
@@ -80,8 +78,7 @@ def _before_the_filter(
     if not stop:
         return
     problem = setup.whole(estimate)
-    nudged = dataclasses.replace(estimate, members=copy.deepcopy(estimate.members))
-    nudged.move(nudged.logs, max(nudged.steps, problem.steps_for(nudged.logs, COARSE)))
+    nudged = with_stable_steps(problem, estimate)
     for stretch in replay(problem, nudged, range(stop + 1), None, free=False):
         skip = int(stretch.start > 0)
         yield stretch.start + skip, [problem.layout.gather(x)[0, skip:] for x in stretch.frames]

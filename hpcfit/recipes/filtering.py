@@ -11,6 +11,7 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filtered import Filtered
 from hpcfit.inference.stage import Once, Stage
 from hpcfit.inference.stages.filtering import Filtering
+from hpcfit.inference.stages.following import Following
 from hpcfit.inference.stages.search import Search
 from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.inference.trust_region import TrustRegion
@@ -59,7 +60,7 @@ def filter_stages(filters: Filters, after_polish: bool, search: Search | None) -
     # Grids past the third are seldom affordable.
     costs = zip(grids[1:], (3, 0.1, 0.1), strict=False)
     stages += (_on_cells(filters, cells, cost, **LAST) for cells, cost in costs)
-    return [*stages, _shooting(filters)]
+    return [*stages, *_shooting(filters)]
 
 
 def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted) -> Stages:
@@ -74,7 +75,13 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
         )
 
     straight: Any = ROUGH | {"has_served": decide.shows_fibres}
-    tight: Any = {"conclude": decide.keep_without_optics, "tolerance": 0.005, "usual": 4}
+    # These may be the last passes, and the probes' first states need two to settle.
+    tight: Any = {
+        "conclude": decide.keep_without_optics,
+        "tolerance": 0.005,
+        "usual": 4,
+        "fewest": 3,
+    }
     return [
         _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
         _passes(
@@ -126,26 +133,30 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
     return [dataclasses.replace(stage, fallback=search.model) for stage in stages]
 
 
-def _shooting(filters: Filters) -> Shooting:
+def _shooting(filters: Filters) -> Stages:
     def is_wanted(estimate: Estimate) -> bool:
         fit = estimate.filtered
         return bool(fit and len(fit.shots) > 1 and len(fit.logs)) and decide.is_model_wrong(
             estimate
         )
 
-    return Shooting(
+    both: Any = {"fallback": "free runs", "is_wanted": is_wanted, "filter_of": filters}
+    shooting = Shooting(
         name="fit free runs",
         cost=1.5,
-        fallback="free runs",
-        is_wanted=is_wanted,
-        filter_of=filters,
         unknowns_of=filters.model_unknowns,
         conclude=functools.partial(decide.keep, filters),
         frames=filters.shot,
         difference=0.03,  # sees across a tip that jumps from cell to cell
         least_gain=0.03,  # the jumps alone move the loss by as much
         region=TrustRegion(radius=0.3, largest=0.5, iterations=5, detours=0),
+        **both,
     )
+    passes_of = functools.partial(filters.passes, **LAST)
+    return [
+        shooting,
+        Following(name="filter the state alone", cost=0.5, passes_of=passes_of, **both),
+    ]
 
 
 def _passes(

@@ -200,7 +200,7 @@ def test_a_wrong_model_is_fitted_to_free_runs(film, tmp_path, monkeypatch):
     settings["model.guess"] = {n: x for n, x in GUESS.items() if n not in settings["model.fix"]}
     options = {"dx": SHOOT.dx, "dt": SHOOT.dt, "members": 1, "devices": 1, "settings": settings}
     result = hpcfit.fit(film.counts, tmp_path / "whole", **options)
-    assert "fit free runs" in stages_of(result)
+    assert {"fit free runs", "filter the state alone"} <= stages_of(result)
     assert all(result.summary["standard_errors"][name] > 0 for name in settings["model.guess"])
     with monkeypatch.context() as patch:
         patch.setattr(Shooting, "applies", lambda *_: False)
@@ -210,7 +210,7 @@ def test_a_wrong_model_is_fitted_to_free_runs(film, tmp_path, monkeypatch):
 
     prepared = Fit.prepare(load_job(result.directory / "job.toml", {}))
     first = list(result.read("stage_history")).index("fit free runs")
-    for chunks in first + 2, 3, 3, 99:
+    for chunks in first + 2, 3, 3, 3, 3, 99:
         with contextlib.suppress(Stopped):
             prepared.run(tmp_path / "pieces", stop_requested=after(chunks))
     assert result_bits(tmp_path / "pieces") == result_bits(result.directory)

@@ -39,7 +39,7 @@ def shoot(*aims, diverges=lambda _: False):
         least_gain=1e-3,
         region=TrustRegion(radius=0.3, largest=0.5, iterations=12, detours=0),
     )
-    state = stage.start(SimpleNamespace(filtered=fit))
+    state = stage.start(SimpleNamespace(filtered=fit, move=lambda _: None))
     while state.progress < 1:
         state = stage.step(state)
     assert not fit.optics.any()

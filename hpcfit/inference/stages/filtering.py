@@ -181,7 +181,7 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     state.runs, state.members, spread = followed.ensemble
     fit.spread, state.frame = float(spread), chunk.stop
     state.recurred += followed.summed
-    _keep_moments(fit, passes, followed)
+    keep_moments(fit, passes, followed)
 
     scored, precision = frames[passes.settling :], filter_.precision(fit)
     for number, data, innovations, _ in followed.frames:
@@ -195,7 +195,7 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
     return True
 
 
-def _keep_moments(fit: Filtered, passes: Passes, followed: Followed) -> None:
+def keep_moments(fit: Filtered, passes: Passes, followed: Followed) -> None:
     """Those from which free runs start."""
     for number, _, _, state in followed.frames:
         if (frame := number + 1) == passes.anchor:

@@ -2,8 +2,6 @@
 
 The filter puts a rotor's tip back at every frame, so its errors hardly show that the tip would
 stray. Over a cycle or so it does stray, and that is what spoils a forecast.
-
-The states stay as they are, since the parameters come to suit them, and forecasts start from one.
 """
 
 import math
@@ -70,6 +68,7 @@ class Shooting(Stage[ShootingState]):
             )
             state.grams = []
         fit.move(iterate.point)
+        estimate.move(fit.logs)
         done = iterate.iteration + len(state.grams) / len(fit.shots)
         state.progress = done / self.region.iterations if iterate.running else 1.0
         return state

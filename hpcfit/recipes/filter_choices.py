@@ -20,7 +20,7 @@ CLEAR_FIBRES = 0.4  # likewise, of one that no first step from afar gives
 POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own area gives
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
-FIRST_REFINEMENT = 4  # times the affordable work: without it, the grid's error is unknown
+FIRST_REFINEMENT = 7  # times the affordable work: without it, the grid's error is unknown
 WORSE = 1.03  # the ratio of two losses that marks a real difference
 ASTRAY = 1.01  # likewise past the second grid, where a sound fit has no higher loss at all
 

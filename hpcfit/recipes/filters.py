@@ -37,7 +37,7 @@ from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
 MOST_FRAMES = 400  # between those limits, as a fast camera's frames say much the same
-CPU_WORK, GPU_WORK = 1.5e10, 2e12  # cell-steps of one pass: about half a minute on two cores
+CPU_WORK, GPU_WORK = 1.1e10, 2e12  # cell-steps of one pass: about 20 s on two cores
 UPDATE_STEPS = 14  # the time steps that cost as much as a frame's update
 MEMBERS = 16  # their noise then moves a pass's answer by half of a standard error
 # A probe's move grows with the model's errors, across which it has to see. In a settled fit, a long
@@ -141,7 +141,7 @@ class Filters:
 
         A wrong model's last ones only find the states for its free runs.
         """
-        survey, leeway = self.setup.inputs.survey, np.clip(0.5 / self.work(estimate, fit), 1, 4)
+        survey, leeway = self.setup.inputs.survey, np.clip(0.7 / self.work(estimate, fit), 1, 4)
         frames = self.frames if to_the_end else range(self.frames.start, survey.fitted)
         cycles = (survey.fitted - frames.start) / survey.cycle
         settling = round(survey.cycle * np.clip(cycles / 3, *SETTLING))

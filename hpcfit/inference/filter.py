@@ -61,7 +61,7 @@ class Filter:
         rim: A border, in pixels, that is followed but not scored.
         calibrates: Whether the pixels' baselines and gains are unknown.
         space: The model's parameters.
-        place: A fit's sheet, with so many cells along a pixel's side.
+        place_on: A fit's sheet, with so many cells along a pixel's side.
         settings: Of the Kalman update.
         seed: Of the members' noise.
     """
@@ -71,7 +71,7 @@ class Filter:
     rim: int
     calibrates: bool
     space: ParameterSpace
-    place: Callable[[Filtered, int], Placed]
+    place_on: Callable[[Filtered, int], Placed]
     settings: KalmanSettings
     seed: int
 
@@ -86,6 +86,9 @@ class Filter:
     def precision(self, fit: Filtered) -> np.ndarray:
         """Each pixel's weight in the loss."""
         return self._is_scored / fit.calibration.variance
+
+    def place(self, fit: Filtered) -> Placed:
+        return self.place_on(fit, fit.cells)
 
     def members_cells(self, fit: Filtered) -> int:
         return min(fit.cells, self.settings.finest)
@@ -142,7 +145,7 @@ class Filter:
 
     def alone(self, fit: Filtered, state: np.ndarray, frame: int) -> tuple[np.ndarray, ...]:
         """One uncorrected frame: the state at its own time, the next one's, and the picture."""
-        sheet, layout, _ = self.place(fit, fit.cells)
+        sheet, layout, _ = self.place(fit)
         shared, lanes = (sheet, np.int32(frame)), self._lanes(fit, fit.point[None])
         states, picture = layout.run_together(expose_in_halves, shared, state[None], lanes)
         return tuple(x[0] for x in layout.to_host((*states, picture)))
@@ -160,7 +163,7 @@ class Filter:
         self, fit: Filtered, probes: np.ndarray, start: Moment, frames: int
     ) -> np.ndarray:
         """Of a free run: the products of (its errors, each probe's change) over the noise's."""
-        sheet, layout, _ = self.place(fit, fit.cells)
+        sheet, layout, _ = self.place(fit)
         lanes = self._lanes(fit, fit.point + np.pad(probes, ((1, 0), (0, 0))))
         states, precision = np.tile(start.state, (1 + len(probes), 1, 1, 1)), self.precision(fit)
         gram = np.zeros((len(states), len(states)))
@@ -181,7 +184,8 @@ class Filter:
         return inside & (core if (inside & core).sum() > mask.sum() / 4 else mask)
 
     def _both(self, fit: Filtered) -> tuple[Sheets, tuple[Layout, Layout]]:
-        fine, coarse = self.place(fit, fit.cells), self.place(fit, self.members_cells(fit))
+        fine, cells = self.place(fit), self.members_cells(fit)
+        coarse = fine if cells == fit.cells else self.place_on(fit, cells)
         return Sheets(fine.sheet, coarse.sheet), (fine.layout, coarse.layout)
 
     def _key(self, fit: Filtered) -> Array:

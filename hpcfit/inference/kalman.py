@@ -91,7 +91,8 @@ def first_members(
 ) -> Array:
     first, doubt = settings.first, jnp.minimum(spread / settings.settled, 1)
     noise = first._replace(voltage=doubt * first.voltage, hidden=doubt * first.hidden)
-    return _members(settings, sheet, lane, centre, 0.0, key, noise)
+    drawn = noise.drawn(key, settings.members, settings.localisation, sheet, lane, centre)
+    return plausible(sheet, lane, centre[None] + drawn, centre)
 
 
 def assimilate(
@@ -129,9 +130,9 @@ def assimilate(
     held = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
     kept = for_members + jnp.eye(len(members))[None, None]
     left = materialise(lambda: local.mixed(anomalies, kept, cells))
-    noise = Noise(*(spread * size for size in settings.added))
     centre = sheets.coarse.taken_from(sheets.fine, moved[0])
-    members = _members(settings, sheets.coarse, lane, centre, left, key, noise)
+    added = settings.added.drawn(key, settings.members, local, sheets.coarse, lane, centre)
+    members = plausible(sheets.coarse, lane, centre[None] + left + spread * added, centre)
 
     # The size of the estimate's update, over the size that the members expected.
     expected = jnp.sum(precision * shown.var(0, ddof=1))
@@ -155,16 +156,3 @@ def _anomalies(values: Array, is_sound: Array) -> Array:
     values, count = jnp.where(is_sound, values, 0), jnp.maximum(is_sound.sum(), 1)
     mean = materialise(lambda: functools.reduce(jnp.add, values) / count.astype(values.dtype))
     return jnp.where(is_sound, values - mean[None], 0)
-
-
-def _members(
-    settings: KalmanSettings,
-    sheet: Sheet,
-    lane: Lanes,
-    centre: Array,
-    anomalies: Any,
-    key: Array,
-    noise: Noise,
-) -> Array:
-    added = noise.drawn(key, settings.members, settings.localisation, sheet, lane, centre)
-    return plausible(sheet, lane, centre[None] + anomalies + added, centre)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcfit.geometry.stencil import shifted
+from hpcfit.geometry.stencil import all_tissue, shifted
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.nudging import within_limits
 from hpcfit.inference.sheet import Lanes, Sheet
@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     """
 
     delay: Any
-    displacement: Any
+    displacement: float
     voltage: Any
     hidden: Any
 
@@ -36,10 +36,10 @@ class Noise(NamedTuple):
         """So many changes of a state."""
         model, params = sheet.simulation.model, sheet.params(lane)
         rates = jnp.stack(tendencies(sheet.simulation, params, state))[None]
-        slopes = _slopes(state, sheet.simulation.geometry.mask)
-        shifts = jnp.concatenate(
-            [self.delay * _per_front(rates), self.displacement * _per_front(slopes)]
-        )
+        shifts = [*self.delay * _per_front(rates)]
+        if self.displacement:
+            slopes = _slopes(state, sheet.simulation.geometry.mask)
+            shifts.extend(self.displacement * _per_front(slopes))
         hidden = (self.hidden * field.excursion(params) for field in model.fields[1:])
         sizes = jnp.array([self.voltage, *hidden]).reshape(1, -1, 1, 1)
         shape = (count, len(shifts) + len(state), *state.shape[1:])
@@ -69,7 +69,7 @@ def _slopes(state: Array, tissue: Array | None) -> Array:
     padded = jnp.pad(state, ((0, 0), (1, 1), (1, 1)))
 
     def towards(*offset: int) -> Array:
-        is_linked = shifted(inside, offset) & shifted(inside, (0, 0))
+        is_linked = all_tissue(inside, offset).astype(state.dtype)
         return is_linked[None] * (jax.vmap(lambda x: shifted(x, offset))(padded) - state)
 
     return jnp.stack([towards(1, 0) - towards(-1, 0), towards(0, 1) - towards(0, -1)])

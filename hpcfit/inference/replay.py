@@ -61,14 +61,17 @@ def sums_of(stretches: Iterator[Stretch]) -> np.ndarray:
 def with_stable_steps(problem: Problem, estimate: Estimate) -> Estimate:
     """A copy for this problem, of an estimate whose time steps may have been another grid's."""
     copied = dataclasses.replace(estimate, members=copy.deepcopy(estimate.members))
-    copied.move(copied.logs, max(copied.steps, problem.steps_for(copied.logs, COARSE)))
+    _stabilise(problem, copied)
     return copied
+
+
+def _stabilise(problem: Problem, estimate: Estimate) -> None:
+    estimate.move(estimate.logs, max(estimate.steps, problem.steps_for(estimate.logs, COARSE)))
 
 
 def recover_state(problem: Problem, estimate: Estimate, anchor: int) -> None:
     """Gives the estimate the state that a nudged run has at this frame."""
-    # Its steps may have been chosen on another geometry.
-    estimate.move(estimate.logs, max(estimate.steps, problem.steps_for(estimate.logs, COARSE)))
+    _stabilise(problem, estimate)
     estimate.anchor, estimate.free_run_fitted = anchor, not problem.experiment.nudging
     estimate.state = last_state(replay(problem, estimate, range(anchor + 1), None, free=False))
 

@@ -12,7 +12,7 @@ from hpcfit.geometry.fibre_map import with_fibre_map
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.measurements.imaging import PARTS, image
 from hpcfit.models.parameters import Params
-from hpcfit.numerics.filters import along_both
+from hpcfit.numerics.filters import along_both, overlaps
 from hpcfit.solvers.simulation import Simulation, Times, rollout
 
 
@@ -59,12 +59,18 @@ class Sheet(eqx.Module):
         """Values on another sheet's cells, along the last two axes, as they are on this one's."""
         if other.cells == self.cells:
             return values
-        weights = [_overlaps(n, other.cells, self.cells) for n in self.pixels.shape]
+        centres = zip(other._centres, self._centres, strict=True)
+        weights = [overlaps(*pair, 1 / other.cells, 1 / self.cells) for pair in centres]
         if (tissue := other.simulation.geometry.mask) is None:
             return along_both(values, *weights)
         # Other cells count only where there is no tissue at all.
         share = jnp.where(tissue, 1, 1e-6).astype(values.dtype)[(None,) * (values.ndim - 2)]
         return along_both(values * share, *weights) / along_both(share, *weights)
+
+    @property
+    def _centres(self) -> list[np.ndarray]:
+        """Of the cells along each axis, in pixels."""
+        return [(np.arange(n * self.cells) + 0.5) / self.cells for n in self.pixels.shape]
 
 
 def expose(shared: tuple[Sheet, Any], state: Array, lane: Lanes) -> tuple[Array, Array]:
@@ -82,11 +88,3 @@ def expose_in_halves(
     """The same, after the state at the frame's own time."""
     later, picture = expose(shared, state, lane)
     return (shared[0].advance(state, lane, shared[1], PARTS // 2)[0], later), picture
-
-
-def _overlaps(pixels: int, old: int, new: int) -> np.ndarray:
-    """Means going coarser, and linear going finer."""
-    places, targets = ((np.arange(pixels * n) + 0.5) / n for n in (old, new))
-    reach = (1 / old + 1 / min(old, new)) / 2
-    weights = np.clip((reach - np.abs(targets[:, None] - places)) * old, 0, 1)
-    return weights / weights.sum(1, keepdims=True)

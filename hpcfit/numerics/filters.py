@@ -30,5 +30,17 @@ def along_both(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     return down(across(values, right)) if is_reduced else across(down(values), right)
 
 
+def overlaps(old: np.ndarray, new: np.ndarray, old_width: float, new_width: float) -> np.ndarray:
+    """Weights (new, old) between cells with these centres: means going coarser, linear going finer.
+
+    They are two cells' overlap, with neither taken as narrower than an old one. A row adds up to 1,
+    or to 0 beyond the old cells.
+    """
+    reach = (old_width + max(old_width, new_width)) / 2 - np.abs(new[:, None] - old)
+    weights = np.clip(reach / old_width, 0, 1).astype(np.float32)
+    weights[weights < 1e-4] = 0
+    return weights / np.maximum(weights.sum(1, keepdims=True), 1e-9)
+
+
 def filled_from_nearest(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return values[tuple(ndimage.distance_transform_edt(~known, None, False, True))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfit.geometry.view import FieldOfView, Region
 from hpcfit.measurements.recording import VALUES_A_READ, Recording
-from hpcfit.numerics.filters import smoothed
+from hpcfit.numerics.filters import overlaps, smoothed
 
 CACHED_VALUES = 2**27
 
@@ -25,16 +25,10 @@ def resampled(values: np.ndarray, source: FieldOfView, target: FieldOfView) -> n
     pairs = zip(source.coordinates.values(), target.coordinates.values(), strict=True)
     covered = np.float32(1)
     for axis, (old, new) in enumerate(pairs):
-        widths = source.spacing[axis], target.spacing[axis]
-        # Two cells' overlap, with neither taken as narrower than a source cell.
-        reach = (widths[0] + max(widths)) / 2 - np.abs(new[:, None] - old)
-        weights = np.clip(reach / widths[0], 0, 1).astype(np.float32)
-        weights[weights < 1e-4] = 0
-        total = weights.sum(1, keepdims=True)
+        matrix = overlaps(old, new, source.spacing[axis], target.spacing[axis]).T
         along = axis - len(source.shape)
-        matrix = (weights / np.maximum(total, 1e-9)).T
         parts = [np.moveaxis(np.moveaxis(x, along, -1) @ matrix, -1, along) for x in parts]
-        covered = np.multiply.outer(covered, total[:, 0] > 0)
+        covered = np.multiply.outer(covered, matrix.any(0))
     weight = parts[1] if len(parts) > 1 else covered
     return parts[0] / np.where(weight > 0.2, weight, np.float32(np.nan))
 

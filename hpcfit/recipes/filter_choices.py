@@ -197,7 +197,7 @@ def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     estimate.filtered, members = fit, estimate.members
     if filters.setup.inputs.options.ensemble.drop:  # the others stay where the search left them
         members.status[members.active[members.active != members.best]] = Status.DROPPED
-    estimate.move(fit.logs, int(filter_.place(fit, fit.cells).sheet.steps))
+    estimate.move(fit.logs, int(filter_.place(fit).sheet.steps))
     if filters.setup.inputs.options.fit.standard_errors:
         estimate.covariance = Covariance(
             fit.total_covariance[:count, :count], "filter", fit.scatter

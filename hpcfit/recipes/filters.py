@@ -74,7 +74,7 @@ class Filters:
             rim=min(rim, (min(self.recording.shape) - 1) // 2),
             calibrates=inputs.survey.is_camera,
             space=inputs.spaces[estimate.model],
-            place=functools.partial(self._place, estimate.model, estimate.stencil),
+            place_on=functools.partial(self._place, estimate.model, estimate.stencil),
             settings=KalmanSettings(
                 members=MEMBERS,
                 finest=2,  # a gain from the pixels' own grid would lose a finer state's core

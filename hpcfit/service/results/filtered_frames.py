@@ -44,12 +44,12 @@ def write_filtered_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
             )
 
     plain = filters.on_cells(estimate, min(fit.cells, PLAIN_CELLS))
-    view = filter_.place(plain, plain.cells).view
+    view = filter_.place(plain).view
     for frame, state in filter_.states(plain, range(frames.start, fit.anchor.frame)):
         middle, _, picture = filter_.alone(plain, state, frame)
         write(frame, view, middle, picture)
 
-    view, sums, noises = filter_.place(fit, fit.cells).view, [], []
+    view, sums, noises = filter_.place(fit).view, [], []
     run = filter_.free_run(fit, fit.anchor.state, range(fit.anchor.frame, frames.stop))
     for number, (middle, picture, data) in enumerate(run, fit.anchor.frame):
         write(number, view, middle, picture)

@@ -19,6 +19,7 @@ class Evidence:
 
     Each frame counts over its own level, which is its mean squared error over the pixels' variance.
     So frames that still remember a wrong first state lose their say as the others come to fit.
+    Likewise, a place where a wave is astray says little of the unknowns, though it is in the loss.
 
     Args:
         gram: The products of (e, J) with itself over the noise's variance, in each block.
@@ -60,7 +61,8 @@ class Evidence:
         level = np.sum(weight * precision * (error**2 + ROUNDING**2)) / scored
         self.counts += weight
         self.levels += scored, scored * np.log(level)
-        weight = weight / level
+        self.squares += weight / level * error * np.stack([error, frame.left])
+        weight = weight / level / (1 + precision * frame.astray)
         columns = np.concatenate([error[None], (error - frame.errors[1:]) / difference])
         scaled = (columns * np.sqrt(weight * precision)).reshape(len(columns), -1)
         self.gram[block] += np.einsum("ap,bp->ab", scaled, scaled)
@@ -69,7 +71,6 @@ class Evidence:
             self.products[index] += weighted * terms
             self.moments[index, block] += weighted * error
             self.moments[index, BLOCKS:] += weighted * columns[1:]
-        self.squares += weight * error * np.stack([error, frame.left])
 
     @property
     def level(self) -> float:

@@ -246,7 +246,7 @@ def _follow(
         return ensemble, summed + chunk.shares[index][None, None] * ensemble.runs, kept
 
     pixels, runs = chunk.precision.shape, ensemble.runs
-    shapes = pixels, (len(runs), *pixels), pixels, runs.shape[1:]
+    shapes = pixels, (len(runs), *pixels), pixels, pixels, runs.shape[1:]
     *innovations, states = (jnp.zeros((CHUNK, *shape), runs.dtype) for shape in shapes)
     carried = ensemble, jnp.zeros_like(runs), (Innovations(*innovations), states)
     return jax.lax.fori_loop(0, chunk.count, next_frame, carried)

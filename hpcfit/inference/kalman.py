@@ -45,6 +45,10 @@ class KalmanSettings:
         reach: Pixels over which that is spread, between electrodes.
         tether: How far a probe may stray from the estimate, where the gain does not hold it.
         spreads: The least and the largest size of the noise.
+        unexpected: An error beyond so many deviations of the noise shows that a wave is astray.
+            What lies beyond is added to the size of the members' noise, near there alone.
+        astray_width: Pixels over which that is spread.
+        most_noise: The largest size that this may give.
         adaptation: How much of a surprise's logarithm the next frame's spread takes on.
     """
 
@@ -59,6 +63,9 @@ class KalmanSettings:
     reach: float
     tether: float
     spreads: tuple[float, float]
+    unexpected: float
+    astray_width: float
+    most_noise: float
     adaptation: float
 
 
@@ -78,11 +85,15 @@ class Sheets(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """Of one frame, with a row for the estimate and each probe. Errors are 0 where unobserved."""
+    """Of one frame, with a row for the estimate and each probe. Errors are 0 where unobserved.
+
+    `astray` is the mean square, near each pixel, of the errors that its noise cannot explain.
+    """
 
     predicted: Any
     errors: Any
     left: Any
+    astray: Any = 0.0
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -109,8 +120,10 @@ def assimilate(
     (runs, members, spread), (pictures, shown) = ensemble, predicted
     local, count, cells = settings.localisation, len(runs), sheets.coarse.cells
     is_seen = jnp.isfinite(observed)
-    precision = jnp.where(is_seen, precision, 0)
     before = jnp.where(is_seen[None], observed[None] - pictures, 0)
+    beyond_noise = jnp.where(is_seen, before[0] ** 2 - settings.unexpected**2 / precision, 0)
+    astray = _around(jnp.maximum(beyond_noise, 0)[None], is_seen, settings.astray_width)[0]
+    precision = jnp.where(is_seen, precision, 0)
     is_sound = jnp.abs(shown).max((1, 2), keepdims=True) < 10
     shown = _anomalies(shown, is_sound)
     precision /= 1 + settings.doubt * precision * shown.var(0)
@@ -132,14 +145,16 @@ def assimilate(
     left = materialise(lambda: local.mixed(anomalies, kept, cells))
     centre = sheets.coarse.taken_from(sheets.fine, moved[0])
     added = settings.added.drawn(key, settings.members, local, sheets.coarse, lane, centre)
-    members = plausible(sheets.coarse, lane, centre[None] + left + spread * added, centre)
+    size = jnp.minimum(jnp.sqrt(spread**2 + astray), settings.most_noise)
+    size = materialise(lambda: size.repeat(cells, 0).repeat(cells, 1)[None, None])
+    members = plausible(sheets.coarse, lane, centre[None] + left + size * added, centre)
 
     # The size of the estimate's update, over the size that the members expected.
     expected = jnp.sum(precision * shown.var(0, ddof=1))
     surprise = jnp.sum(precision * answer[0] * before[0]) / expected
     factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
     spread = jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
-    return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0])
+    return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0], astray)
 
 
 def _around(errors: Array, is_seen: Array, width: float) -> Array:

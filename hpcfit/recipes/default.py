@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from hpcfit.priors.encoder import Encoder
 
 Stages = list[Stage[Any]]
-EXACT_GAP = 5.0  # cells between electrodes; with more, nudging never learns the fronts' places
 
 
 def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None" = None) -> Stages:
@@ -66,7 +65,7 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     """Nudging goes on wherever the filter does not take over. It comes first if it may be exact."""
     setup, inputs = kit.setup, kit.setup.inputs
     may_be_exact = not (
-        setup.is_noisy or inputs.is_filmed or inputs.survey.electrode_gap > EXACT_GAP
+        setup.is_noisy or inputs.is_filmed or inputs.survey.electrode_gap > tuning.NUDGED_GAP
     )
     first, otherwise = (_polish(kit), []) if may_be_exact else ([], _polish(kit))
     if inputs.options.fit.rim and not may_be_exact:

@@ -12,7 +12,7 @@ from hpcfit.inference.filter import frame_sums
 from hpcfit.inference.filtered import Filtered
 from hpcfit.preparation.scales import white_noise
 from hpcfit.recipes.filters import Filters, is_wrong
-from hpcfit.recipes.tuning import FAINT_NOISE
+from hpcfit.recipes.tuning import FAINT_NOISE, NUDGED_GAP
 from hpcfit.recipes.verdict import explained_by
 
 ISOTROPIC = 0.1  # the logarithm of a ratio of diffusivities that a grid's own error could give
@@ -133,15 +133,16 @@ def keep_the_better_model(filters: Filters, estimate: Estimate) -> None:
         keep(filters, estimate, rival.filtered)
 
 
-def keep_if_self_sustained(_: Filters, estimate: Estimate) -> None:
+def keep_if_self_sustained(filters: Filters, estimate: Estimate) -> None:
     """No model is, where waves come in from outside the view or it is far from the tissue's own.
 
     Frame-by-frame predictions then say little of a forecast, to which a free run is fitted better.
-    Less is asked of a model where the waves are irregular.
+    Less is asked of a model where the waves are irregular, and nothing where nudging cannot serve.
     """
     fit = estimate.filtered
     assert fit and fit.self_sustained is not None
-    if fit.self_sustained < np.clip(fit.recurring, *SELF_SUSTAINED):
+    can_be_nudged = filters.setup.inputs.survey.electrode_gap <= NUDGED_GAP
+    if can_be_nudged and fit.self_sustained < np.clip(fit.recurring, *SELF_SUSTAINED):
         _hand_back(estimate, fit)
 
 

@@ -81,6 +81,7 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
         "tolerance": 0.005,
         "usual": 4,
         "fewest": 3,
+        "until_settled": filters.has_electrodes,
     }
     return [
         _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
@@ -118,7 +119,10 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
     stages: Stages = [
         _once(filters, "set the model aside", decide.set_aside, decide.is_model_wrong),
-        dataclasses.replace(search, starts=starts, descent_of=descent_of, is_wanted=has_rival),
+        # Nudging ranks two wrong models badly, so the filter alone chooses between them.
+        dataclasses.replace(
+            search, starts=starts, descent_of=descent_of, margin=0, is_wanted=has_rival
+        ),
         *(
             dataclasses.replace(
                 stage,
@@ -149,7 +153,7 @@ def _shooting(filters: Filters) -> Stages:
         frames=filters.shot,
         difference=0.03,  # sees across a tip that jumps from cell to cell
         least_gain=0.03,  # the jumps alone move the loss by as much
-        region=TrustRegion(radius=0.3, largest=0.5, iterations=5, detours=0),
+        region=TrustRegion(radius=0.3, largest=0.5, iterations=7, detours=0),
         **both,
     )
     passes_of = functools.partial(filters.passes, **LAST)

@@ -32,7 +32,7 @@ from hpcfit.preparation.resampling import refined, resampled
 from hpcfit.recipes.experiments import ELECTRODE_REACH, OUTLIERS
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
-from hpcfit.recipes.tuning import PRIOR_DEVIATION
+from hpcfit.recipes.tuning import FAINT_NOISE, PRIOR_DEVIATION
 from hpcfit.solvers.simulation import COARSE, Simulation, steps_for
 
 CYCLES = (3, 8)  # the latest are fitted; over more, a baseline is no longer a parabola
@@ -46,6 +46,7 @@ DIFFERENCES = (5e-4, 5e-3)
 SETTLING = (1, 2)  # cycles; a rotor's core needs the second, so up to a third of the frames go
 ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
+SETTLED = 0.025  # a spread below which the model follows all of the waves
 NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
 PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit that had not settled
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
@@ -54,7 +55,9 @@ RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves 
 
 
 def is_wrong(fit: Filtered) -> bool:
-    return fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL
+    """A model that predicts most places exactly is right, though its state may be astray."""
+    is_exact = np.median(fit.calibration.variance) <= FAINT_NOISE**2
+    return fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL and not is_exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +87,7 @@ class Filters:
                 first=Noise(delay=0.14, displacement=0.14, voltage=0.04, hidden=0.03),
                 # Once the model fits, so much doubt would write the camera's noise into the hidden
                 # fields of a rotor's core, which keeps it for the whole pass.
-                settled=0.025,
+                settled=SETTLED,
                 # With more, the state would take up the errors of the gain and the slow parameters.
                 added=Noise(delay=1.0, displacement=0.0, voltage=0.01, hidden=0.02),
                 doubt=0.3,
@@ -94,6 +97,9 @@ class Filters:
                 # With less, a pass would remember its first state, which was fitted to the same
                 # noise. With more, the state takes up the errors of the calibration.
                 spreads=(round(float(np.clip(scales.noise / 20, 0.001, 0.02)), 3), 0.05),
+                unexpected=4.0,  # with 3, the noise's own tails would double a settled spread
+                astray_width=8.0,  # reaches a rotor's core from the electrodes round a gap
+                most_noise=0.15,  # more would blur the members' fronts away
                 adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             ),
             seed=inputs.options.seed,
@@ -135,6 +141,7 @@ class Filters:
         fewest: int = 1,
         first_radius: float = RADIUS,
         to_the_end: bool = False,
+        until_settled: bool = False,
         has_served: Callable[[Filtered], bool] = lambda _: False,
     ) -> Passes:
         """Cheap passes may go on to four times their usual number.
@@ -158,7 +165,7 @@ class Filters:
             difference=float(np.clip(fit.spread / 6, *DIFFERENCES)),
             outliers=math.inf if self.setup.inputs.options.fit.loss == "squares" else OUTLIERS,
             noise_width=3.0,
-            least_noise=0.003,
+            least_noise=FAINT_NOISE,
             first_radius=first_radius,
             radius=RADIUS,
             last_radius=0.15,  # short enough to need no trial
@@ -172,6 +179,7 @@ class Filters:
             compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
             fewest=fewest,
+            settled=SETTLED if until_settled else math.inf,
             usual=usual,
             most=fewest if to_the_end and is_wrong(fit) else round(leeway * usual),
             has_served=has_served,

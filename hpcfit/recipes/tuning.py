@@ -25,6 +25,7 @@ DescentOf = Callable[[Estimate], Descent]
 
 SAME = 0.05  # in logarithms: coarse descents to one minimum end this close together
 CONVINCING = 1e-4  # a wrong model or basin never has a loss this low
+NUDGED_GAP = 5.0  # cells between electrodes; with more, nudging never learns the fronts' places
 FAINT_NOISE = 0.003  # less does not bias nudging
 RESPONSE = 2e-3  # the RMS change in v of a finite difference: far above rounding, and still linear
 LARGEST_DIFFERENCE = 0.1  # in logarithms, where the data hardly respond

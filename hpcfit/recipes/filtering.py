@@ -16,7 +16,7 @@ from hpcfit.inference.stages.search import Search
 from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes import filter_choices as decide
-from hpcfit.recipes.filters import Filters
+from hpcfit.recipes.filters import Filters, is_wrong
 
 EXACT = 2e-5  # a nudged loss below this comes only from the grid that made the data
 GRIDS = (2, 3, 4, 6)  # cells along a pixel's side
@@ -138,11 +138,11 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
 
 
 def _shooting(filters: Filters) -> Stages:
+    """Twice, since the first runs start from hidden fields that suit the filter's parameters."""
+
     def is_wanted(estimate: Estimate) -> bool:
         fit = estimate.filtered
-        return bool(fit and len(fit.shots) > 1 and len(fit.logs)) and decide.is_model_wrong(
-            estimate
-        )
+        return bool(fit and len(fit.shots) > 1 and len(fit.logs) and is_wrong(fit))
 
     both: Any = {"fallback": "free runs", "is_wanted": is_wanted, "filter_of": filters}
     shooting = Shooting(
@@ -153,14 +153,19 @@ def _shooting(filters: Filters) -> Stages:
         frames=filters.shot,
         difference=0.03,  # sees across a tip that jumps from cell to cell
         least_gain=0.03,  # the jumps alone move the loss by as much
-        region=TrustRegion(radius=0.3, largest=0.5, iterations=7, detours=0),
+        region=TrustRegion(radius=0.3, largest=0.5, iterations=4, detours=0),
         **both,
     )
     passes_of = functools.partial(filters.passes, **LAST)
-    return [
+    following = Following(name="filter the state alone", cost=0.5, passes_of=passes_of, **both)
+    longer = dataclasses.replace(
         shooting,
-        Following(name="filter the state alone", cost=0.5, passes_of=passes_of, **both),
-    ]
+        name="fit longer free runs",
+        frames=round(1.6 * filters.shot),  # these show more of an error in the period
+        region=dataclasses.replace(shooting.region, iterations=3),
+    )
+    again = dataclasses.replace(following, name="filter the state again")
+    return [shooting, following, longer, again]
 
 
 def _passes(

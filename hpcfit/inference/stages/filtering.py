@@ -293,7 +293,7 @@ def _step_back(state: FilteringState, passes: Passes) -> bool:
         return True
     step, draws = state.fit.point - state.accepted.point, state.fit.passes
     state.fit = copy.deepcopy(state.accepted)
-    state.runs, state.radius = None, float(np.linalg.norm(step)) / 3
+    state.runs, state.radius = None, max(float(np.linalg.norm(step)) / 3, passes.tolerance)
     is_small = np.abs(step).max() < passes.tolerance and state.fit.spread < passes.settled
     if state.passes >= passes.most or is_small:
         return True

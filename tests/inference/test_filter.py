@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from hpcfit.errors import Stopped
 from hpcfit.inference.evidence import Evidence
 from hpcfit.inference.filter import Filter
 from hpcfit.inference.stages.shooting import Shooting
+from hpcfit.measurements.calibration import Calibration
 from hpcfit.recipes import filters
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
@@ -185,6 +187,26 @@ def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
     assert "filter without optics" in stages_of(result)
     assert worst_error(result.parameters) < 0.03
     assert unexplained(result.read("v_last"), v[-1]) < 1e-3
+
+
+def test_the_filter_tries_the_second_model_however_nudging_ranks_it(film, tmp_path):
+    np.save(tmp_path / "movie.npy", film.counts)
+    scales = {"recording.dx": SHOOT.dx, "recording.dt": SHOOT.dt, "ensemble.members": 1}
+    prepared = Fit.prepare(load_job(tmp_path / "movie.npy", scales))
+    search = next(x for x in prepared.planned if x.name == "search fenton-karma")
+    search = dataclasses.replace(search, score=lambda x: 1 + (x.model == "fenton-karma"))
+    state = search.start(prepared.first_estimate())
+    state.members.loss[:] = 1
+    assert search.finish(state).model == "fenton-karma"
+
+
+def test_a_model_that_predicts_most_places_exactly_is_not_wrong():
+    calibration = Calibration.of_a_voltage((10, 10), filters.FAINT_NOISE)
+    found = SimpleNamespace(calibration=calibration, self_sustained=0.9)
+    calibration.variance[:3] = 0.1
+    assert not filters.is_wrong(found)
+    calibration.variance[3:] = 0.01**2
+    assert filters.is_wrong(found)
 
 
 def test_waves_from_outside_the_view_go_back_to_nudging(film):

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 import hpcfit
+from hpcfit.inference import kalman
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.model_error import Noise
 from hpcfit.inference.sheet import Lanes, Sheet
@@ -65,6 +66,35 @@ def test_the_noise_can_move_a_rotor_as_a_whole():
     members = shifts_of(sheet_of(4), state)[inner].reshape(8, -1)
     left = np.linalg.lstsq(members.T, move[inner].ravel(), rcond=1e-3)[0] @ members
     assert np.linalg.norm(left - move[inner].ravel()) < 0.05 * np.linalg.norm(move[inner])
+
+
+@pytest.mark.parametrize("lost", [0, 0.2])
+def test_the_members_spread_only_where_the_errors_exceed_the_noise(lost):
+    """They all agree, so the update leaves nothing but their new noise."""
+    sheet, noise = sheet_of(1), Noise(0, 0, 1, 0)
+    lane = Lanes(np.array([p.default for p in sheet.simulation.model.parameters]), (), ())
+    unused = dict.fromkeys(["settled", "doubt", "gross", "tether", "most_noise"], 1)
+    unused |= dict(first=noise, reach=0, spreads=(0, 1), adaptation=0)
+    settings = kalman.KalmanSettings(
+        64, 1, Localisation(4, 2), added=noise, unexpected=4, astray_width=1, **unused
+    )
+    members = jnp.full((64, 2, *PIXELS), 0.5)
+    observed = np.random.default_rng(0).normal(0.5, 0.01, PIXELS)
+    observed[:, :4] += lost
+    ensemble, innovations = jax.jit(kalman.assimilate, static_argnums=0)(
+        settings,
+        kalman.Sheets(sheet, sheet),
+        lane,
+        kalman.Ensemble(members[:1], members, 0.002),
+        (members[:1, 0], members[:, 0]),
+        observed.astype("f4"),
+        np.full(PIXELS, 0.01**-2, "f4"),
+        jax.random.key(0),
+    )
+    spread, beyond = ensemble.members[:, 0].std(0), np.sqrt(max(0, lost**2 - 0.04**2))
+    assert spread[:, 10:].mean() == pytest.approx(0.002, rel=0.15)
+    assert spread[:, :2].mean() == pytest.approx(np.hypot(0.002, beyond), rel=0.15)
+    assert np.sqrt(innovations.astray[:, :2].mean()) == pytest.approx(beyond, abs=0.01)
 
 
 def test_the_tissues_edge_is_no_front():

@@ -131,6 +131,23 @@ def test_frames_that_fit_badly_lose_their_say():
     assert pulls.sum() / information.item() == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.parametrize("calibrates", [False, True])
+def test_a_place_where_a_wave_is_astray_loses_its_say_but_counts_in_the_loss(calibrates):
+    """A slope of 0.2 is seen through faint noise, beside a corner that asks for 30."""
+    rng, ones = np.random.default_rng(0), np.ones((20, 20))
+    is_astray = np.indices(ones.shape).max(0) < 5
+    evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 0.002), probes=1)
+    for frame in range(8 * BLOCKS):
+        slope = rng.normal(size=ones.shape) / 100
+        error = np.where(is_astray, 30, 0.2) * slope + rng.normal(0, 0.002, ones.shape)
+        errors = np.stack([error, error - 0.01 * slope])
+        innovations = Innovations(rng.random(ones.shape), errors, error, 0.3**2 * is_astray)
+        evidence.add(innovations, 0.01, ones, ones / 0.002**2, frame / 32 - 1, frame // 8)
+    information, pulls = evidence.normal_equations(ones / 0.002**2, calibrates)
+    assert pulls.sum() / information.item() == pytest.approx(0.2, abs=0.01)
+    assert evidence.mean_square(np.where(is_astray, 1, np.nan)) == pytest.approx(0.09, rel=0.15)
+
+
 def test_the_error_that_a_step_leaves_is_foreseen():
     rng, ones = np.random.default_rng(0), np.ones((20, 20))
     evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=1)

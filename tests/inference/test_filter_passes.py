@@ -15,19 +15,20 @@ from hpcfit.measurements.calibration import Calibration
 ONES = np.ones((20, 20))
 RULES = dict(frames=range(8), usual=3, fewest=9, least_gain=-1, setback=1.01, recalibration=1.005)
 RULES |= dict(first_radius=0.8, radius=0.8, last_radius=0.15, tolerance=0.005, difference=0.005)
-RULES |= dict(scatter=3, compared=3, widening=1, noise_width=3, least_noise=0.003)
+RULES |= dict(settled=np.inf, scatter=3, compared=3, widening=1, noise_width=3, least_noise=0.003)
 
 
 @pytest.fixture
 def run(monkeypatch):
     """Each pass is scripted as its loss, and how far the parameter is off beside noise of 0.1."""
 
-    def scripted(*script):
-        rng, points, weights = np.random.default_rng(0), [], []
+    def scripted(*script, **changed):
+        rng, points, weights, draws = np.random.default_rng(0), [], [], []
 
         def go_on(state, *_):
             loss, off = script[state.passes]
             points.append(state.fit.logs[0])
+            draws.append(state.fit.passes)
             weights.append(state.fit.calibration.weights)
             state.evidence = evidence = Evidence.none(state.fit.calibration, probes=1)
             for frame in range(4 * BLOCKS):
@@ -44,7 +45,7 @@ def run(monkeypatch):
         calibration = Calibration.of_a_voltage(ONES.shape, 1.0)
         fit = Filtered(*map(np.zeros, (1, 4, 0)), 1, np.zeros((1, 2, 2)), calibration, 0.02, None)
         unknowns = Unknowns(np.arange(5) == 0, *(np.full(5, x) for x in (-9.0, 9.0, 0.0, 1e3)))
-        rules = SimpleNamespace(**RULES, most=len(script), has_served=lambda _: False)
+        rules = SimpleNamespace(**RULES | changed, most=len(script), has_served=lambda _: False)
         stage = filtering.Filtering(
             name="",
             cost=1,
@@ -57,6 +58,7 @@ def run(monkeypatch):
         state = stage.start(SimpleNamespace(logs=np.zeros(1), move=lambda _: None))
         while state.progress < 1:
             state = stage.step(state)
+        assert len(set(draws)) == len(draws)
         return state.fit, points, weights
 
     return scripted
@@ -77,6 +79,14 @@ def test_otherwise_the_step_is_taken_back_to_a_third(run):
 def test_a_stage_never_ends_on_a_detour(run, last):
     fit, *_ = run((1.0, 0.5), (1.5, 0.1), last)
     assert (fit.loss, fit.logs[0]) == (1.0, 0)
+
+
+@pytest.mark.parametrize("second", [(0.9, 0), (1.5, 0)])
+def test_passes_go_on_while_a_wave_is_astray(run, second):
+    """The spread is 0.02, and no step is needed."""
+    script = (1.0, 0), second, (0.1, 0)
+    assert run(*script, fewest=2, tolerance=0.02, settled=0.03)[0].loss > 0.1
+    assert run(*script, fewest=2, tolerance=0.02, settled=0.01)[0].loss == 0.1
 
 
 def test_only_a_pass_as_good_as_the_best_moves_the_calibration(run):

@@ -83,13 +83,14 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
         "fewest": 3,
         "until_settled": filters.has_electrodes,
     }
+    cost = 0.7 if filters.has_electrodes else 0.1  # few movies lack optics
     return [
         _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
         _passes(
             filters, "turn the fibres", 0.5, has_fibres, decide.with_turns, decide.simplify, **ROUGH
         ),
         _passes(
-            filters, "filter without optics", 0.1, lacks_optics, decide.without_optics, **tight
+            filters, "filter without optics", cost, lacks_optics, decide.without_optics, **tight
         ),
         *(_on_cells(filters, cells, 1.5, tolerance=0.03, usual=3) for cells in grids[:1]),
         # Not before, or a coarse grid's error would count.
@@ -117,12 +118,12 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
         return estimate.rival is not None
 
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
+    # Nudging ranks two wrong models badly, so the filter alone chooses between them.
+    dropping = search.dropping and dataclasses.replace(search.dropping, best_behind=math.inf)
+    changed: Any = {"starts": starts, "descent_of": descent_of, "dropping": dropping, "margin": 0}
     stages: Stages = [
         _once(filters, "set the model aside", decide.set_aside, decide.is_model_wrong),
-        # Nudging ranks two wrong models badly, so the filter alone chooses between them.
-        dataclasses.replace(
-            search, starts=starts, descent_of=descent_of, margin=0, is_wanted=has_rival
-        ),
+        dataclasses.replace(search, is_wanted=has_rival, **changed),
         *(
             dataclasses.replace(
                 stage,

@@ -55,8 +55,8 @@ RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves 
 
 
 def is_wrong(fit: Filtered) -> bool:
-    """A model that predicts most places exactly is right, though its state may be astray."""
-    is_exact = np.median(fit.calibration.variance) <= FAINT_NOISE**2
+    """One that fits a simulation's own cells down to rounding is right, wherever its state is."""
+    is_exact = fit.is_on_own_grid and np.median(fit.calibration.variance) <= FAINT_NOISE**2
     return fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL and not is_exact
 
 

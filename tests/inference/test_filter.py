@@ -15,6 +15,7 @@ from support.filming import Shoot, unexplained
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.inference.ensemble import Status
 from hpcfit.inference.evidence import Evidence
 from hpcfit.inference.filter import Filter
 from hpcfit.inference.stages.shooting import Shooting
@@ -190,21 +191,30 @@ def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
 
 
 def test_the_filter_tries_the_second_model_however_nudging_ranks_it(film, tmp_path):
+    """Here the first model is out of its reach. Only one with no member left is passed over."""
     np.save(tmp_path / "movie.npy", film.counts)
-    scales = {"recording.dx": SHOOT.dx, "recording.dt": SHOOT.dt, "ensemble.members": 1}
-    prepared = Fit.prepare(load_job(tmp_path / "movie.npy", scales))
+    scales = {"recording.dx": SHOOT.dx, "recording.dt": SHOOT.dt, "ensemble.members": 2}
+    prepared = Fit.prepare(load_job(tmp_path / "movie.npy", scales | {"devices.count": 1}))
     search = next(x for x in prepared.planned if x.name == "search fenton-karma")
     search = dataclasses.replace(search, score=lambda x: 1 + (x.model == "fenton-karma"))
-    state = search.start(prepared.first_estimate())
-    state.members.loss[:] = 1
-    assert search.finish(state).model == "fenton-karma"
+    first = prepared.first_estimate()
+    first.members.loss[:] = 1e-4
+    state = search.start(first)
+    state.members.loss[:] = 0.1, 0.2
+    stalled = [SimpleNamespace(running=True, iteration=9, gain=0) for _ in range(2)]
+    search._drop_hopeless(state, stalled, search.dropping)
+    found = search.finish(state)
+    assert (found.model, found.members.active.size) == ("fenton-karma", 1)
+    state.members.status[:] = Status.DIVERGED
+    assert search.finish(state).model == first.model
 
 
 def test_a_model_that_predicts_most_places_exactly_is_not_wrong():
     calibration = Calibration.of_a_voltage((10, 10), filters.FAINT_NOISE)
-    found = SimpleNamespace(calibration=calibration, self_sustained=0.9)
+    found = SimpleNamespace(calibration=calibration, self_sustained=0.9, is_on_own_grid=True)
     calibration.variance[:3] = 0.1
     assert not filters.is_wrong(found)
+    assert filters.is_wrong(SimpleNamespace(**vars(found) | {"is_on_own_grid": False}))
     calibration.variance[3:] = 0.01**2
     assert filters.is_wrong(found)
 

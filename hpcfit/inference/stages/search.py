@@ -65,7 +65,7 @@ class Search(Stage[SearchState]):
     """Starts every member of one model, and descends unless `starts_only`.
 
     Another model than the estimate's is tried unless the loss is `convincing` already. It takes
-    over if its `score` is lower by the factor `margin`.
+    over if its `score` is lower by the factor `margin`, and it has a member left.
     """
 
     model: str
@@ -116,7 +116,8 @@ class Search(Stage[SearchState]):
         challenger = dataclasses.replace(holder, model=self.model, members=state.challenger)
         known = holder.model_scores
         scores = {x.model: known.get(x.model) or self.score(x) for x in (holder, challenger)}
-        winner = challenger if self.margin * scores[self.model] < scores[holder.model] else holder
+        is_better = self.margin * scores[self.model] < scores[holder.model]
+        winner = challenger if is_better and challenger.members.active.size else holder
         return dataclasses.replace(winner, model_scores=known | scores)
 
     def _descent(self, estimate: Estimate) -> Descent:

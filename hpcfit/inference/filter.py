@@ -167,7 +167,7 @@ class Filter:
         lanes = self._lanes(fit, fit.point + np.pad(probes, ((1, 0), (0, 0))))
         states, precision = np.tile(start.state, (1 + len(probes), 1, 1, 1)), self.precision(fit)
         gram = np.zeros((len(states), len(states)))
-        for frame in range(start.frame, self.frames.stop)[:frames]:
+        for frame in range(start.frame, start.frame + frames):
             states, shown = layout.run_together(expose, (sheet, np.int32(frame)), states, lanes)
             data, pictures = self.data(fit, frame), layout.to_host(shown).astype(float)
             is_scored = np.isfinite(data) & (precision > 0)

@@ -139,8 +139,6 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
 
 
 def _shooting(filters: Filters) -> Stages:
-    """Twice, since the first runs start from hidden fields that suit the filter's parameters."""
-
     def is_wanted(estimate: Estimate) -> bool:
         fit = estimate.filtered
         return bool(fit and len(fit.shots) > 1 and len(fit.logs) and is_wrong(fit))
@@ -154,19 +152,13 @@ def _shooting(filters: Filters) -> Stages:
         frames=filters.shot,
         difference=0.03,  # sees across a tip that jumps from cell to cell
         least_gain=0.03,  # the jumps alone move the loss by as much
+        # Further steps, and longer runs, fit these frames better but not the ones that follow.
         region=TrustRegion(radius=0.3, largest=0.5, iterations=4, detours=0),
         **both,
     )
     passes_of = functools.partial(filters.passes, **LAST)
     following = Following(name="filter the state alone", cost=0.5, passes_of=passes_of, **both)
-    longer = dataclasses.replace(
-        shooting,
-        name="fit longer free runs",
-        frames=round(1.6 * filters.shot),  # these show more of an error in the period
-        region=dataclasses.replace(shooting.region, iterations=3),
-    )
-    again = dataclasses.replace(following, name="filter the state again")
-    return [shooting, following, longer, again]
+    return [shooting, following]
 
 
 def _passes(

@@ -117,7 +117,7 @@ class Filters:
 
     @property
     def shot(self) -> int:
-        """The frames of a free run that is fitted first. A longer one's errors are not linear."""
+        """The frames of a free run that is fitted. Over two cycles, its errors are not linear."""
         return round(1.25 * self.setup.inputs.survey.cycle)
 
     @functools.cached_property

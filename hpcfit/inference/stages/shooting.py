@@ -31,7 +31,7 @@ class Shooting(Stage[ShootingState]):
     """Minimises the geometric mean of the runs' squared errors, so one from a poor state fades.
 
     Args:
-        frames: The length of each run, as far as the recording goes.
+        frames: The length of each run.
         difference: A probe's move.
         least_gain: A step that promises a smaller share of the loss is not tried.
     """

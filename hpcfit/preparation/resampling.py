@@ -23,7 +23,7 @@ def resampled(values: np.ndarray, source: FieldOfView, target: FieldOfView) -> n
     known = np.isfinite(values)
     parts = [np.where(known, values, 0), known.astype(np.float32)] if not known.all() else [values]
     pairs = zip(source.coordinates.values(), target.coordinates.values(), strict=True)
-    covered = np.float32(1)
+    covered: np.ndarray = np.ones((), np.float32)
     for axis, (old, new) in enumerate(pairs):
         matrix = overlaps(old, new, source.spacing[axis], target.spacing[axis]).T
         along = axis - len(source.shape)

@@ -1,5 +1,6 @@
 """The figures of a report, from the arrays of result.nc's `analysis` group."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,10 +18,14 @@ MAPS = {
 
 
 def draw_losses(axes: Any, history: History) -> None:
-    for stage in dict.fromkeys(name for name, _, _ in history):
+    """Only the longest stages are named, or the legend would hide the curve."""
+    chunks = Counter(name for name, _, _ in history)
+    named = dict(chunks.most_common(8))
+    for stage in chunks:
         points = [(i, loss) for i, (name, loss, _) in enumerate(history) if name == stage and loss]
+        style = {"label": stage} if stage in named else {"color": "0.6"}
         if points:
-            axes.plot(*zip(*points, strict=True), ".-", markersize=3, label=stage)
+            axes.plot(*zip(*points, strict=True), ".-", markersize=3, **style)
     axes.set(title="loss of the best member", xlabel="chunk of work")
     if axes.lines:
         axes.set_yscale("log")

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from hpcfit import InputError
 from hpcfit.cache import cache_directory
@@ -65,6 +66,22 @@ def test_a_new_model_needs_only_its_rates():
         return dv, p["eps0"] * jnp.abs(v - w) - jax.nn.sigmoid(w) / (p["mu2"] + 1) ** 2
 
     assert_same_as_jax(dataclasses.replace(AP, name="new", rates=rates), Grid((40,), (0.05,)))
+
+
+@pytest.mark.parametrize("function, exact", [(jax.nn.sigmoid, expit), (jnp.exp, np.exp)])
+def test_exponentials_are_exact_to_rounding_and_keep_a_nan(function, exact):
+    """With w constant, one step of length 1 from rest makes v the function of w."""
+    model = dataclasses.replace(AP, name="one", rates=lambda y, _: (function(y[1]), 0 * y[1]))
+
+    def of(w):
+        state = jnp.stack([jnp.zeros(len(w)), jnp.array(w)])
+        return Fused().flow(model, Grid((len(w),), (1.0,)), state, PARAMS | {"D": 0.0}, 1.0, 1)[0]
+
+    w = np.linspace(-79, 79, 4001, dtype=np.float32)
+    np.testing.assert_allclose(of(w), exact(w.astype(float)), rtol=6e-7)
+    beyond = of(np.array([-1e30, -200, 200, 1e30], np.float32))
+    np.testing.assert_allclose(beyond, exact([-80.0, -80, 80, 80]), rtol=6e-7)
+    assert np.isnan(of(np.full(4, np.nan, np.float32))).all()
 
 
 def test_members_keep_their_own_steps_and_a_diverged_one_disturbs_none():

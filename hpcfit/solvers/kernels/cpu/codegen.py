@@ -33,6 +33,7 @@ EXPRESSIONS = {
     "logistic": "vlogistic({0})",
     "select_n": "{0} ? {2} : {1}",
 }
+TRANSCENDENTAL = ("vexp(", "vlog(", "vtanh(", "vlogistic(")
 CONDITIONS = {
     "lt": "{0} < {1}",
     "le": "{0} <= {1}",
@@ -122,8 +123,10 @@ class Translator:
         values = [f"{value.text} = {expression};" for expression, value in self.constants.items()]
         return [*members, f"explicit {signature} {{", *values, "}"]
 
-    def statements(self) -> list[str]:
-        return [f"const {v.kind} {v.text} = {expression};" for expression, v in self.body.items()]
+    def statements(self, known: Sequence[str] = ()) -> list[str]:
+        """The `known` expressions are read from an array of that name."""
+        read = {expression: f"known[{i}]" for i, expression in enumerate(known)}
+        return [f"const {v.kind} {v.text} = {read.get(x, x)};" for x, v in self.body.items()]
 
 
 def _literal(number: Any) -> Value:
@@ -145,12 +148,21 @@ def kinetics_source(model: Model, adjoint: bool = True) -> str:
     def pull_back(*flat: Any) -> tuple[Any, ...]:
         return jax.vjp(rates, *flat[count:])[1](flat[:count])
 
-    def function(signature: str, results: list[Value]) -> list[str]:
+    def function(signature: str, results: list[Value], known: Sequence[str] = ()) -> list[str]:
         stores = [f"k[{i}] = {value.text};" for i, value in enumerate(results[:count])]
         sums = [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
-        return [f"INLINE void {signature} const {{", *translator.statements(), *stores, *sums, "}"]
+        statements = translator.statements(known)
+        return [f"INLINE void {signature} const {{", *statements, *stores, *sums, "}"]
 
-    methods = function("rates(const Vec* y, Vec* k)", translator.translate(rates, state + params))
+    results = translator.translate(rates, state + params)
+    known = [expression for expression in translator.body if expression.startswith(TRANSCENDENTAL)]
+    methods = [
+        "INLINE void transcendentals(const Vec* y, Vec* known) const {",
+        *translator.statements(),  # the compiler drops those that these do not need
+        *(f"known[{i}] = {translator.body[x].text};" for i, x in enumerate(known)),
+        "}",
+        *function("rates(const Vec* y, const Vec* known, Vec* k)", results, known),
+    ]
     methods += function(
         "pull_back(const Vec* y, const Vec* m, Vec* k, Vec* sum)",
         translator.translate(pull_back if adjoint else lambda *_: (), cotangent + state + params),
@@ -158,7 +170,7 @@ def kinetics_source(model: Model, adjoint: bool = True) -> str:
     return "\n".join(
         [
             f"constexpr int FIELDS = {count}, PARAMETERS = {len(names)};",
-            f"constexpr int DIFFUSION = {names.index('D')};",
+            f"constexpr int DIFFUSION = {names.index('D')}, TRANSCENDENTALS = {len(known)};",
             "struct Kinetics {",
             "Vec diffusion;",
             *translator.constructor("Kinetics(const float* p) : diffusion(splat(p[DIFFUSION]))"),

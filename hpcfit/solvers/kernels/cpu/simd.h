@@ -36,21 +36,42 @@ INLINE Ints lanes_from(int first) {
   return numbers + first;
 }
 
+#if defined(__AVX__)  // GCC would take two instructions: a comparison and a blend
+INLINE Vec vmax(Vec a, Vec b) { asm("vmaxps %1, %2, %0" : "=v"(a) : "v"(a), "v"(b)); return a; }
+INLINE Vec vmin(Vec a, Vec b) { asm("vminps %1, %2, %0" : "=v"(a) : "v"(a), "v"(b)); return a; }
+#else
 INLINE Vec vmax(Vec a, Vec b) { return a < b ? b : a; }
 INLINE Vec vmin(Vec a, Vec b) { return b < a ? b : a; }
+#endif
 
-// exp(x) = 2^n exp(r) with |r| <= ln(2) / 2, and exp(r) by its Taylor series.
+// exp(x) = 2^n exp(r), with |r| <= ln(2) / 2.
+struct Reduced {
+  Vec rounded, r;
+  INLINE explicit Reduced(Vec x) {
+    x = vmin(vmax(x, splat(-80.f)), splat(80.f));
+    const float to_integer = 12582912.f;  // adding 1.5 * 2^23 leaves n in the low bits
+    rounded = x * 1.44269504f + to_integer;
+    const Vec n = rounded - to_integer;
+    r = x - n * 0.693359375f + n * 2.12194440e-4f;
+  }
+  INLINE Vec times_two_to_n(Vec x) const { return (Vec)((Ints)x + ((Ints)rounded << 23)); }
+};
+
+// exp(r) by its Taylor series.
 INLINE Vec vexp(Vec x) {
-  x = vmin(vmax(x, splat(-80.f)), splat(80.f));
-  const float to_integer = 12582912.f;  // adding 1.5 * 2^23 leaves n in the low bits
-  const Vec rounded = x * 1.44269504f + to_integer, n = rounded - to_integer;
-  const Vec r = x - n * 0.693359375f + n * 2.12194440e-4f, r2 = r * r;
+  const Reduced parts(x);
+  const Vec r = parts.r, r2 = r * r;
   const Vec high = (r * (1.f / 120) + 1.f / 24) + r2 * (1.f / 720);
-  const Vec series = (r + 1.f) + r2 * ((r * (1.f / 6) + 0.5f) + r2 * high);
-  return (Vec)((Ints)series + ((Ints)rounded << 23));
+  return parts.times_two_to_n((r + 1.f) + r2 * ((r * (1.f / 6) + 0.5f) + r2 * high));
 }
 
-INLINE Vec vlogistic(Vec x) { return 1.f / (1.f + vexp(-x)); }
+// exp(r) by its [3/3] Pade approximant, whose division is the logistic function's own.
+INLINE Vec vlogistic(Vec x) {
+  const Reduced parts(x);
+  const Vec r = parts.r, r2 = r * r, even = r2 * 12.f + 120.f, odd = r * (r2 + 60.f);
+  const Vec above = parts.times_two_to_n(even + odd);
+  return above / (above + (even - odd));
+}
 INLINE Vec vtanh(Vec x) { return 2.f * vlogistic(2.f * x) - 1.f; }
 
 #define LANEWISE(name, function)                           \

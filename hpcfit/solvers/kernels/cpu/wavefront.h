@@ -5,7 +5,8 @@
 // A thread recomputes the few slabs that it needs from its neighbours, and so waits only
 // between steps.
 //
-// Needs FIELDS, PARAMETERS, Kinetics, BULK, WEIGHTED, COUPLED and TANGENT from the generated file.
+// Needs FIELDS, PARAMETERS, TRANSCENDENTALS, Kinetics, BULK, WEIGHTED, COUPLED and TANGENT from the
+// generated file.
 // With TANGENT, the second half of the fields and of the parameters are the first half's tangents,
 // and `by_weights` holds those of the weights.
 #pragma once
@@ -149,7 +150,8 @@ struct Sweep {
   const int begin, end;  // this thread's slabs
   Cell* const scratch;
 
-  static constexpr int SCRATCH_SLABS = 19;
+  static constexpr int RING_SLABS = 19;
+  static constexpr int SCRATCH_SLABS = RING_SLABS + (TRANSCENDENTALS + FIELDS - 1) / FIELDS;
 
   INLINE bool within(int slab, int margin) const {
     return slab >= begin - margin && slab >= 0 && slab < end + margin && slab < g.slabs;
@@ -162,14 +164,18 @@ struct Sweep {
   template <class Source, class Sink>
   INLINE void stage(Source source, int slab, Sink sink) const {
     const Cell* state = source[slab];
-    Cell* const of_tangent = ring<1>(SCRATCH_SLABS - 1)[0];  // only the adjoint has another use for it
+    Cell* const of_tangent = ring<1>(RING_SLABS - 1)[0];  // only the adjoint has another use for it
     if constexpr (TANGENT)
       with_laplacian<FIELDS / 2>(g, source, slab, [&](long i, Vec laplacian, const Weights&) ALWAYS {
         of_tangent[i].field[0] = laplacian;
       });
+    // In a short loop of their own, the processor overlaps these long chains for several cells.
+    Vec* const known = reinterpret_cast<Vec*>(ring<1>(RING_SLABS)[0]);
+    for (long i = 0, size = g.slab_size(); i < size; ++i)
+      kinetics.transcendentals(state[i].field, known + i * TRANSCENDENTALS);
     with_laplacian(g, source, slab, [&](long i, Vec laplacian, const Weights& excess) ALWAYS {
       Cell k;
-      kinetics.rates(state[i].field, k.field);
+      kinetics.rates(state[i].field, known + i * TRANSCENDENTALS, k.field);
       k.field[0] += kinetics.diffusion * laplacian;
       if constexpr (TANGENT) {
         Vec change = of_tangent[i].field[0];

@@ -93,7 +93,7 @@ class Innovations(NamedTuple):
     predicted: Any
     errors: Any
     left: Any
-    astray: Any = 0.0
+    astray: Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -121,8 +121,7 @@ def assimilate(
     local, count, cells = settings.localisation, len(runs), sheets.coarse.cells
     is_seen = jnp.isfinite(observed)
     before = jnp.where(is_seen[None], observed[None] - pictures, 0)
-    beyond_noise = jnp.where(is_seen, before[0] ** 2 - settings.unexpected**2 / precision, 0)
-    astray = _around(jnp.maximum(beyond_noise, 0)[None], is_seen, settings.astray_width)[0]
+    astray = _astray(settings, before[0], precision, is_seen)
     precision = jnp.where(is_seen, precision, 0)
     is_sound = jnp.abs(shown).max((1, 2), keepdims=True) < 10
     shown = _anomalies(shown, is_sound)
@@ -135,9 +134,8 @@ def assimilate(
 
     excess = after - jnp.clip(after, -settings.gross, settings.gross)
     excess = _around(excess, is_seen, settings.reach) if settings.reach else excess
-    gross = materialise(lambda: excess.repeat(cells, 1).repeat(cells, 2))
     is_voltage = (np.arange(runs.shape[1]) == 0).reshape(1, -1, 1, 1)
-    change = local.mixed(anomalies, for_runs, cells) + is_voltage * gross[:, None]
+    change = local.mixed(anomalies, for_runs, cells) + is_voltage * _on_cells(excess, cells)
     change = sheets.fine.taken_from(sheets.coarse, change)
     moved = materialise(lambda: plausible(sheets.fine, lane, runs + change, runs[0]))
     held = moved[:1] + jnp.clip(moved - moved[:1], -settings.tether, settings.tether)
@@ -145,16 +143,29 @@ def assimilate(
     left = materialise(lambda: local.mixed(anomalies, kept, cells))
     centre = sheets.coarse.taken_from(sheets.fine, moved[0])
     added = settings.added.drawn(key, settings.members, local, sheets.coarse, lane, centre)
-    size = jnp.minimum(jnp.sqrt(spread**2 + astray), settings.most_noise)
-    size = materialise(lambda: size.repeat(cells, 0).repeat(cells, 1)[None, None])
+    size = _on_cells(jnp.minimum(jnp.sqrt(spread**2 + astray), settings.most_noise)[None], cells)
     members = plausible(sheets.coarse, lane, centre[None] + left + size * added, centre)
-
-    # The size of the estimate's update, over the size that the members expected.
-    expected = jnp.sum(precision * shown.var(0, ddof=1))
-    surprise = jnp.sum(precision * answer[0] * before[0]) / expected
-    factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
-    spread = jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
+    spread = _adapted(settings, spread, answer[0] * before[0], shown.var(0, ddof=1), precision)
     return Ensemble(held, members, spread), Innovations(pictures[0], before, after[0], astray)
+
+
+def _astray(settings: KalmanSettings, errors: Array, precision: Array, is_seen: Array) -> Array:
+    beyond_noise = jnp.where(is_seen, errors**2 - settings.unexpected**2 / precision, 0)
+    return _around(jnp.maximum(beyond_noise, 0)[None], is_seen, settings.astray_width)[0]
+
+
+def _adapted(
+    settings: KalmanSettings, spread: Array, update: Array, expected: Array, precision: Array
+) -> Array:
+    """By the squared size of the estimate's `update`, over that which the members `expected`."""
+    surprise = jnp.sum(precision * update) / jnp.sum(precision * expected)
+    factor = jnp.where(jnp.isfinite(surprise), jnp.clip(surprise, 0.1, 10), 1)
+    return jnp.clip(spread * factor**settings.adaptation, *settings.spreads)
+
+
+def _on_cells(pictures: Array, cells: int) -> Array:
+    """As states of one field."""
+    return materialise(lambda: pictures.repeat(cells, 1).repeat(cells, 2)[:, None])
 
 
 def _around(errors: Array, is_seen: Array, width: float) -> Array:

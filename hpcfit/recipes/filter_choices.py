@@ -11,7 +11,7 @@ from hpcfit.inference.estimate import Covariance, Estimate, Rival
 from hpcfit.inference.filter import frame_sums
 from hpcfit.inference.filtered import Filtered
 from hpcfit.preparation.scales import white_noise
-from hpcfit.recipes.filters import Filters, is_wrong
+from hpcfit.recipes.filters import Filters, is_exact, is_settled, is_wrong
 from hpcfit.recipes.tuning import FAINT_NOISE, NUDGED_GAP
 from hpcfit.recipes.verdict import explained_by
 
@@ -75,7 +75,7 @@ def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
         are_fitted & (fit.optics[:2] < POINT_SAMPLES),
     )
     # A wrong model can lose a camera's blur too, to make up for fronts that are too wide.
-    is_credible = not survey.is_camera or fit.spread < filters(estimate).settings.settled
+    is_credible = not survey.is_camera or is_settled(fit)
     fit.is_on_own_grid = bool(lacks_optics.all() and is_credible)
     is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
     if is_clean and fit.is_on_own_grid and not (fit.fibres.size or estimate.rival):
@@ -161,7 +161,7 @@ def without_optics(filters: Filters, estimate: Estimate) -> Filtered:
 def keep_without_optics(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     """Electrodes have none in any case, so only an exact fit shows a simulation's own cells."""
     if filters.has_electrodes:
-        fit.is_on_own_grid = fit.loss < FAINT_NOISE**2
+        fit.is_on_own_grid = is_exact(fit)
     keep(filters, estimate, fit)
 
 

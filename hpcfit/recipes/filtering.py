@@ -16,7 +16,7 @@ from hpcfit.inference.stages.search import Search
 from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes import filter_choices as decide
-from hpcfit.recipes.filters import Filters, is_wrong
+from hpcfit.recipes.filters import Filters, is_settled
 
 EXACT = 2e-5  # a nudged loss below this comes only from the grid that made the data
 GRIDS = (2, 3, 4, 6)  # cells along a pixel's side
@@ -81,9 +81,10 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
         "tolerance": 0.005,
         "usual": 4,
         "fewest": 3,
-        "until_settled": filters.has_electrodes,
     }
-    cost = 0.7 if filters.has_electrodes else 0.1  # few movies lack optics
+    cost = 0.1  # few movies lack optics
+    if filters.has_electrodes:  # a wave that is astray between them may yet be found
+        cost, tight["may_end"] = 0.7, is_settled
     return [
         _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
         _passes(
@@ -119,8 +120,7 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
 
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
     # Nudging ranks two wrong models badly, so the filter alone chooses between them.
-    dropping = search.dropping and dataclasses.replace(search.dropping, best_behind=math.inf)
-    changed: Any = {"starts": starts, "descent_of": descent_of, "dropping": dropping, "margin": 0}
+    changed: Any = {"starts": starts, "descent_of": descent_of, "is_judged_later": True}
     stages: Stages = [
         _once(filters, "set the model aside", decide.set_aside, decide.is_model_wrong),
         dataclasses.replace(search, is_wanted=has_rival, **changed),
@@ -141,7 +141,8 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
 def _shooting(filters: Filters) -> Stages:
     def is_wanted(estimate: Estimate) -> bool:
         fit = estimate.filtered
-        return bool(fit and len(fit.shots) > 1 and len(fit.logs) and is_wrong(fit))
+        can_be_shot = bool(fit and len(fit.shots) > 1 and len(fit.logs))
+        return can_be_shot and decide.is_model_wrong(estimate)
 
     both: Any = {"fallback": "free runs", "is_wanted": is_wanted, "filter_of": filters}
     shooting = Shooting(

@@ -54,10 +54,19 @@ RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid'
 RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves a tenth of the rest
 
 
+def is_settled(fit: Filtered) -> bool:
+    return fit.spread < SETTLED
+
+
+def is_exact(fit: Filtered) -> bool:
+    """The loss is in the recording's own units."""
+    return bool(fit.loss < (FAINT_NOISE * np.nanmedian(np.abs(fit.calibration.gain()))) ** 2)
+
+
 def is_wrong(fit: Filtered) -> bool:
-    """One that fits a simulation's own cells down to rounding is right, wherever its state is."""
-    is_exact = fit.is_on_own_grid and np.median(fit.calibration.variance) <= FAINT_NOISE**2
-    return fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL and not is_exact
+    """One that fits a simulation's own cells exactly is right, wherever its state is."""
+    strays = fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL
+    return strays and not (fit.is_on_own_grid and is_exact(fit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +108,7 @@ class Filters:
                 spreads=(round(float(np.clip(scales.noise / 20, 0.001, 0.02)), 3), 0.05),
                 unexpected=4.0,  # with 3, the noise's own tails would double a settled spread
                 astray_width=8.0,  # reaches a rotor's core from the electrodes round a gap
-                most_noise=0.15,  # more would blur the members' fronts away
+                most_noise=0.15,  # three times the largest spread
                 adaptation=0.03,  # the members remember many frames, so a faster spread would swing
             ),
             seed=inputs.options.seed,
@@ -141,7 +150,7 @@ class Filters:
         fewest: int = 1,
         first_radius: float = RADIUS,
         to_the_end: bool = False,
-        until_settled: bool = False,
+        may_end: Callable[[Filtered], bool] = lambda _: True,
         has_served: Callable[[Filtered], bool] = lambda _: False,
     ) -> Passes:
         """Cheap passes may go on to four times their usual number.
@@ -179,7 +188,7 @@ class Filters:
             compared=3,  # earlier ones were still on their way
             least_gain=least_gain,
             fewest=fewest,
-            settled=SETTLED if until_settled else math.inf,
+            may_end=may_end,
             usual=usual,
             most=fewest if to_the_end and is_wrong(fit) else round(leeway * usual),
             has_served=has_served,

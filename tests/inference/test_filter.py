@@ -209,13 +209,15 @@ def test_the_filter_tries_the_second_model_however_nudging_ranks_it(film, tmp_pa
     assert search.finish(state).model == first.model
 
 
-def test_a_model_that_predicts_most_places_exactly_is_not_wrong():
+@pytest.mark.parametrize("gain", [1, 1e-3, -3000])
+def test_a_model_that_predicts_each_frame_exactly_is_not_wrong_in_any_units(gain):
     calibration = Calibration.of_a_voltage((10, 10), filters.FAINT_NOISE)
+    calibration.weights *= gain
     found = SimpleNamespace(calibration=calibration, self_sustained=0.9, is_on_own_grid=True)
-    calibration.variance[:3] = 0.1
+    found.loss = (0.001 * gain) ** 2
     assert not filters.is_wrong(found)
     assert filters.is_wrong(SimpleNamespace(**vars(found) | {"is_on_own_grid": False}))
-    calibration.variance[3:] = 0.01**2
+    found.loss = (0.01 * gain) ** 2
     assert filters.is_wrong(found)
 
 

@@ -125,7 +125,7 @@ def test_frames_that_fit_badly_lose_their_say():
     for frame in range(BLOCKS):
         slope = rng.normal(size=ones.shape) / 100
         error = 0.2 * slope + (rng.normal(0, 0.002, ones.shape) if frame > 1 else 30 * slope)
-        innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error)
+        innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error, 0)
         evidence.add(innovations, 0.01, ones, ones, 0.0, frame)
     information, pulls = evidence.normal_equations(ones, calibrates=False)
     assert pulls.sum() / information.item() == pytest.approx(0.2, abs=0.02)
@@ -153,7 +153,7 @@ def test_the_error_that_a_step_leaves_is_foreseen():
     evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=1)
     slope, noise = rng.normal(size=(2, *ones.shape))
     error = 0.2 * slope + 0.1 * noise
-    innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error)
+    innovations = Innovations(ones, np.stack([error, error - 0.01 * slope]), error, 0)
     evidence.add(innovations, 0.01, ones, ones, 0.0, 3)
     left = evidence.share_left(*evidence.normal_equations(ones, False), np.array([0.15]))
     assert left == pytest.approx(np.sum((error - 0.15 * slope) ** 2) / np.sum(error**2))

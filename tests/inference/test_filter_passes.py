@@ -15,7 +15,8 @@ from hpcfit.measurements.calibration import Calibration
 ONES = np.ones((20, 20))
 RULES = dict(frames=range(8), usual=3, fewest=9, least_gain=-1, setback=1.01, recalibration=1.005)
 RULES |= dict(first_radius=0.8, radius=0.8, last_radius=0.15, tolerance=0.005, difference=0.005)
-RULES |= dict(settled=np.inf, scatter=3, compared=3, widening=1, noise_width=3, least_noise=0.003)
+RULES |= dict(scatter=3, compared=3, widening=1, noise_width=3, least_noise=0.003)
+RULES |= dict(may_end=lambda _: True)
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def run(monkeypatch):
                 slope, noise = rng.normal(size=(2, *ONES.shape))
                 error = off * slope + 0.1 * noise
                 both = np.stack([error, error - 0.005 * slope])
-                seen = Innovations(rng.random(ONES.shape), both, error)
+                seen = Innovations(rng.random(ONES.shape), both, error, 0)
                 evidence.add(seen, 0.005, ONES, ONES, frame / 16 - 1, frame // 4)
             evidence.mean_square = lambda _: loss
             state.frame, state.recurred = 8, np.zeros((2, 1, 2, 2))
@@ -83,10 +84,10 @@ def test_a_stage_never_ends_on_a_detour(run, last):
 
 @pytest.mark.parametrize("second", [(0.9, 0), (1.5, 0)])
 def test_passes_go_on_while_a_wave_is_astray(run, second):
-    """The spread is 0.02, and no step is needed."""
+    """No step is needed."""
     script = (1.0, 0), second, (0.1, 0)
-    assert run(*script, fewest=2, tolerance=0.02, settled=0.03)[0].loss > 0.1
-    assert run(*script, fewest=2, tolerance=0.02, settled=0.01)[0].loss == 0.1
+    assert run(*script, fewest=2, tolerance=0.02)[0].loss > 0.1
+    assert run(*script, fewest=2, tolerance=0.02, may_end=lambda _: False)[0].loss == 0.1
 
 
 def test_only_a_pass_as_good_as_the_best_moves_the_calibration(run):

@@ -49,7 +49,7 @@ class Passes:
         compared: The scatter of so many of the last passes' answers is added to it.
         least_gain: Two passes that lower the loss by a smaller share end them.
         fewest: How many it makes before a step counts as converged.
-        settled: Nor does it count while the spread is above this: a wave may yet be found.
+        may_end: Whether a short step from this fit counts so at all.
         usual: About how many passes that takes.
         most: How many it may take.
         has_served: Ends the stage early, if it holds for the fit after a pass.
@@ -76,7 +76,7 @@ class Passes:
     compared: int
     least_gain: float
     fewest: int
-    settled: float
+    may_end: Callable[[Filtered], bool]
     usual: float
     most: int
     has_served: Callable[[Filtered], bool]
@@ -226,7 +226,7 @@ def _step_forward(
     # Blocks disagree widely while the calibration is unsettled, which is no reason to stop.
     errors = np.sqrt(np.diag(posterior.covariance) / max(1, posterior.scatter / passes.scatter))
     is_small = bool((np.abs(step) < np.maximum(passes.tolerance, errors)).all())
-    has_converged = is_small and state.passes >= passes.fewest and fit.spread < passes.settled
+    has_converged = is_small and state.passes >= passes.fewest and passes.may_end(fit)
     # Two passes, since in a curved valley a long step costs a little at first.
     state.losses.append(fit.loss)
     fit.fall = fit.loss / state.losses[-2:][0]
@@ -294,7 +294,7 @@ def _step_back(state: FilteringState, passes: Passes) -> bool:
     step, draws = state.fit.point - state.accepted.point, state.fit.passes
     state.fit = copy.deepcopy(state.accepted)
     state.runs, state.radius = None, max(float(np.linalg.norm(step)) / 3, passes.tolerance)
-    is_small = np.abs(step).max() < passes.tolerance and state.fit.spread < passes.settled
+    is_small = np.abs(step).max() < passes.tolerance and passes.may_end(state.fit)
     if state.passes >= passes.most or is_small:
         return True
     state.fit.passes = draws + 1  # the harm may have been the noise's, so that is new too

@@ -65,7 +65,8 @@ class Search(Stage[SearchState]):
     """Starts every member of one model, and descends unless `starts_only`.
 
     Another model than the estimate's is tried unless the loss is `convincing` already. It takes
-    over if its `score` is lower by the factor `margin`, and it has a member left.
+    over if it has a member left, and its `score` is lower by the factor `margin` or it
+    `is_judged_later`.
     """
 
     model: str
@@ -77,6 +78,7 @@ class Search(Stage[SearchState]):
     score: Callable[[Estimate], float]
     margin: float
     starts_only: bool = False
+    is_judged_later: bool = False
     state_type: ClassVar = SearchState
 
     def applies(self, estimate: Estimate) -> bool:
@@ -116,7 +118,7 @@ class Search(Stage[SearchState]):
         challenger = dataclasses.replace(holder, model=self.model, members=state.challenger)
         known = holder.model_scores
         scores = {x.model: known.get(x.model) or self.score(x) for x in (holder, challenger)}
-        is_better = self.margin * scores[self.model] < scores[holder.model]
+        is_better = self.is_judged_later or self.margin * scores[self.model] < scores[holder.model]
         winner = challenger if is_better and challenger.members.active.size else holder
         return dataclasses.replace(winner, model_scores=known | scores)
 
@@ -162,7 +164,8 @@ class Search(Stage[SearchState]):
             to_beat = float(state.estimate.members.loss.min())
             hoped = members.loss * (1 - np.clip(gain, 0, 0.999)) ** rule.horizon
             stopped |= running & (hoped > to_beat) & (iteration >= rule.patience)
-            stopped[best] &= members.loss[best] > rule.best_behind * to_beat
+            is_far_behind = members.loss[best] > rule.best_behind * to_beat
+            stopped[best] &= is_far_behind and not self.is_judged_later
         members.status[stopped] = Status.DROPPED
         for member in np.flatnonzero(stopped):
             iterates[member].running = False

@@ -117,8 +117,8 @@ class Evidence:
     def mean_square(self, gain: np.ndarray) -> float:
         """The pixels' geometric mean, in counts, which compares two fits as a likelihood does."""
         is_seen = (self.counts > 0) & np.isfinite(gain)
-        means = self.level * (self.squares[0] * gain**2)[is_seen] / self.counts[is_seen]
-        return float(np.exp(np.mean(np.log(means + 1e-14))))
+        means = self.level * self.squares[0][is_seen] / self.counts[is_seen]
+        return float(np.exp(np.mean(np.log((means + 1e-14) * gain[is_seen] ** 2))))
 
 
 def _by_pixel(sums: np.ndarray) -> np.ndarray:

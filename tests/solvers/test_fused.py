@@ -58,14 +58,16 @@ def test_a_frame_longer_than_the_tape_matches_jax():
     assert_same_as_jax(AP, Grid((20,), (0.05,)), steps=75)
 
 
-def test_a_new_model_needs_only_its_rates():
+@pytest.mark.parametrize("shape", [(40,), (5, 30, 35)])
+def test_a_new_model_needs_only_its_rates(shape):
     def rates(state, p):
         v, w = state
         gate = jnp.where(v > 0.5, jnp.tanh(p["k"] * w), jnp.exp(-v / p["a"]))
         dv = gate * jnp.sqrt(1 + v**2) - jnp.maximum(v, p["b"]) * jnp.log(1 + p["mu1"] + w**2)
         return dv, p["eps0"] * jnp.abs(v - w) - jax.nn.sigmoid(w) / (p["mu2"] + 1) ** 2
 
-    assert_same_as_jax(dataclasses.replace(AP, name="new", rates=rates), Grid((40,), (0.05,)))
+    model = dataclasses.replace(AP, name="new", rates=rates)
+    assert_same_as_jax(model, Grid(shape, (0.05,) * len(shape)))
 
 
 @pytest.mark.parametrize("function, exact", [(jax.nn.sigmoid, expit), (jnp.exp, np.exp)])

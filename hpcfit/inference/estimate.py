@@ -51,6 +51,7 @@ class Estimate:
         pace: The factor by which that multiplied the rates, if it is known.
         filtered: What the filter has found, if it took over. It then holds the state.
         rival: Another model's, which is set aside while this one is tried.
+        set_aside: The models that the filter has found wrong, and that made way for another.
     """
 
     model: str
@@ -69,6 +70,7 @@ class Estimate:
     pace: float | None = None
     filtered: Filtered | None = None
     rival: Rival | None = None
+    set_aside: list[str] = field(default_factory=list)
 
     @property
     def logs(self) -> np.ndarray:

@@ -70,12 +70,20 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     first, otherwise = (_polish(kit), []) if may_be_exact else ([], _polish(kit))
     if inputs.options.fit.rim and not may_be_exact:
         first = [kit.once("set the rim", choices.choose_rim)]
-    search = kit.search(inputs.reserve, setup.patch) if inputs.reserve else None
-    if search and may_be_exact:  # the polish that came first was another model's
-        again = kit.polish(
-            f"polish ({search.model})", tuning.fine_descent(setup, setup.whole, None)
-        )
-        otherwise = [dataclasses.replace(again, is_wanted=lambda x: x.model == inputs.reserve)]
+    choice = list(inputs.models) if len(inputs.models) > 1 else []
+    searches = [kit.search(model, setup.patch) for model in choice]
+
+    def has_taken_over(model: str, estimate: Estimate) -> bool:
+        return estimate.model == model and (model == inputs.reserve or bool(estimate.set_aside))
+
+    if may_be_exact:  # the polish that came first may have been another model's
+        otherwise = [
+            dataclasses.replace(
+                kit.polish(f"polish ({model})", tuning.fine_descent(setup, setup.whole, None)),
+                is_wanted=functools.partial(has_taken_over, model),
+            )
+            for model in choice
+        ]
 
     def is_nudged(stage: Stage[Any], estimate: Estimate) -> bool:
         return not is_filtered(estimate) and stage.is_wanted(estimate)
@@ -84,7 +92,7 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
         *first,
         *(
             dataclasses.replace(stage, fallback=stage.fallback or "filter" * may_be_exact)
-            for stage in filter_stages(Filters(setup), may_be_exact, search)
+            for stage in filter_stages(Filters(setup), may_be_exact, searches)
         ),
         *(
             dataclasses.replace(

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import logging
 
 import numpy as np
 
@@ -23,6 +24,8 @@ GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
 FIRST_REFINEMENT = 7  # times the affordable work: without it, the grid's error is unknown
 WORSE = 1.03  # the ratio of two losses that marks a real difference
 ASTRAY = 1.01  # likewise past the second grid, where a sound fit has no higher loss at all
+
+log = logging.getLogger(__name__)
 
 
 def is_model_wrong(estimate: Estimate) -> bool:
@@ -116,13 +119,19 @@ def judge(filters: Filters, estimate: Estimate) -> None:
 
 
 def set_aside(_: Filters, estimate: Estimate) -> None:
-    assert estimate.filtered
-    estimate.rival = Rival(estimate.model, estimate.filtered)
-    _hand_back(estimate, estimate.filtered)
+    fit = estimate.filtered
+    assert fit and fit.self_sustained is not None
+    share = f"{max(fit.self_sustained, 0):.0%}"
+    log.info(
+        "Running alone, %s explains %s of a cycle. Trying another model.", estimate.model, share
+    )
+    estimate.rival = Rival(estimate.model, fit)
+    estimate.set_aside.append(estimate.model)
+    _hand_back(estimate, fit)
 
 
 def keep_the_better_model(filters: Filters, estimate: Estimate) -> None:
-    """The first has fewer parameters, and stays unless the second fits clearly better."""
+    """The first stays unless the second, which may have more parameters, fits clearly better."""
     fit, rival, scores = estimate.filtered, estimate.rival, estimate.model_scores
     assert rival
     estimate.rival = None
@@ -172,6 +181,8 @@ def needs_cells(filters: Filters, cells: int, estimate: Estimate) -> bool:
         return fit is not None
     if fit.is_final or fit.is_on_own_grid or fit.covariance is None or is_model_wrong(estimate):
         return False
+    if estimate.rival and fit.loss > estimate.rival.filtered.loss_on_pixels:
+        return False
     if fit.grid_error is not None:
         errors = np.maximum(np.sqrt(np.diag(fit.covariance)), GRID_TOLERANCE)
         if (np.abs(fit.grid_error) < errors)[: len(fit.logs)].all():
@@ -196,6 +207,8 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
 def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     filter_, count = filters(estimate), len(fit.logs)
     estimate.filtered, members = fit, estimate.members
+    if fit.cells == 1:
+        fit.loss_on_pixels = fit.loss
     if filters.setup.inputs.options.ensemble.drop:  # the others stay where the search left them
         members.status[members.active[members.active != members.best]] = Status.DROPPED
     estimate.move(fit.logs, int(filter_.place(fit).sheet.steps))

@@ -29,10 +29,10 @@ Stages = list[Stage[Any]]
 IsWanted = Callable[[Estimate], bool]
 
 
-def filter_stages(filters: Filters, after_polish: bool, search: Search | None) -> Stages:
+def filter_stages(filters: Filters, after_polish: bool, searches: Sequence[Search]) -> Stages:
     """If they come `after_polish`, they leave alone a recording that it has fitted exactly.
 
-    The `search` is that of a model in reserve.
+    The `searches` are those of the models to try in turn, while the best so far is wrong.
     """
     inputs = filters.setup.inputs
     asked = inputs.options.tissue.refine
@@ -42,8 +42,8 @@ def filter_stages(filters: Filters, after_polish: bool, search: Search | None) -
         return not after_polish or estimate.member_loss > EXACT
 
     stages = _up_to_the_judge(filters, grids, is_inexact)
-    if search:
-        stages += _second_model(filters, grids, search)
+    for search in searches:
+        stages += _another_model(filters, grids, search)
     stages.append(_once(filters, "choose filter or nudging", decide.keep_if_self_sustained))
     if inputs.survey.fitted < inputs.recording.frames:
         stages += [
@@ -99,8 +99,14 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
     ]
 
 
-def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Stages:
-    """Where the first is wrong, this one goes the same way, and the better one is kept."""
+def _another_model(filters: Filters, grids: Sequence[int], search: Search) -> Stages:
+    """Where the best so far is wrong, this one goes the same way, and the better one is kept."""
+    model, inputs = search.model, filters.setup.inputs
+    opening, searching, closing = (
+        ("set the model aside", search.name, "choose the model")
+        if model == inputs.reserve
+        else (f"make way for {model}", f"{search.name} again", f"keep or drop {model}")
+    )
 
     def tissue_of(estimate: Estimate) -> dict[str, float]:
         """From a conduction that is far too slow, no step leads to a travelling wave."""
@@ -112,30 +118,34 @@ def _second_model(filters: Filters, grids: Sequence[int], search: Search) -> Sta
         wider = dataclasses.replace(descent.settings, beyond_starts=math.log(2))
         return dataclasses.replace(descent, settings=wider)
 
-    def is_tried(stage: Stage[Any], estimate: Estimate) -> bool:
-        return estimate.model == search.model and stage.is_wanted(estimate)
+    def has_its_turn(estimate: Estimate) -> bool:
+        is_new = model not in (estimate.model, *estimate.set_aside)
+        return is_new and decide.is_model_wrong(estimate)
 
     def has_rival(estimate: Estimate) -> bool:
         return estimate.rival is not None
 
+    def is_tried(stage: Stage[Any], estimate: Estimate) -> bool:
+        return has_rival(estimate) and estimate.model == model and stage.is_wanted(estimate)
+
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
-    # Nudging ranks two wrong models badly, so the filter alone chooses between them.
+    # Through a camera, nudging ranks the models badly, so the filter alone chooses.
     changed: Any = {"starts": starts, "descent_of": descent_of, "is_judged_later": True}
     stages: Stages = [
-        _once(filters, "set the model aside", decide.set_aside, decide.is_model_wrong),
-        dataclasses.replace(search, is_wanted=has_rival, **changed),
+        _once(filters, opening, decide.set_aside, has_its_turn),
+        dataclasses.replace(search, name=searching, is_wanted=has_rival, **changed),
         *(
             dataclasses.replace(
                 stage,
-                name=f"{stage.name} ({search.model})",
-                cost=2 * stage.cost,
+                name=f"{stage.name} ({model})",
+                cost=(len(inputs.models[model].fields) - 1) * stage.cost,
                 is_wanted=functools.partial(is_tried, stage),
             )
             for stage in _up_to_the_judge(filters, grids, has_rival)
         ),
-        _once(filters, "choose the model", decide.keep_the_better_model, has_rival),
+        _once(filters, closing, decide.keep_the_better_model, has_rival),
     ]
-    return [dataclasses.replace(stage, fallback=search.model) for stage in stages]
+    return [dataclasses.replace(stage, fallback=model) for stage in stages]
 
 
 def _shooting(filters: Filters) -> Stages:

@@ -18,9 +18,10 @@ from hpcfit.errors import Stopped
 from hpcfit.inference.ensemble import Status
 from hpcfit.inference.evidence import Evidence
 from hpcfit.inference.filter import Filter
+from hpcfit.inference.kalman import Innovations
 from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.measurements.calibration import Calibration
-from hpcfit.recipes import filters
+from hpcfit.recipes import choices, filters
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
@@ -190,6 +191,18 @@ def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
     assert unexplained(result.read("v_last"), v[-1]) < 1e-3
 
 
+def test_the_true_model_is_found_though_the_search_chose_another(film, monkeypatch):
+    """The other imitates so steady a spiral well, so the judge is made stricter."""
+    monkeypatch.setattr(filters, "RIGHT_MODEL", 0.992)
+    monkeypatch.setattr(choices, "model_score", lambda _, x: 1 + (x.model == "aliev-panfilov"))
+    scales = {"dx": SHOOT.dx, "dt": SHOOT.dt, "members": 2, "devices": 1}
+    result = hpcfit.fit(film.counts, **scales, settings=TWO_CELLS)
+    assert (result.model, result.summary["verdict"]) == ("aliev-panfilov", "good")
+    assert worst_error(result.parameters, {n: TRUTH[n] for n in ("D", "k", "a")}) < 0.06
+    assert "make way for aliev-panfilov" in stages_of(result)
+    assert not {"make way for mitchell-schaeffer", "search fenton-karma"} & stages_of(result)
+
+
 def test_the_filter_tries_the_second_model_however_nudging_ranks_it(film, tmp_path):
     """Here the first model is out of its reach. Only one with no member left is passed over."""
     np.save(tmp_path / "movie.npy", film.counts)
@@ -209,16 +222,21 @@ def test_the_filter_tries_the_second_model_however_nudging_ranks_it(film, tmp_pa
     assert search.finish(state).model == first.model
 
 
-@pytest.mark.parametrize("gain", [1, 1e-3, -3000])
+@pytest.mark.parametrize("gain", [1, 1e-6, -3000])
 def test_a_model_that_predicts_each_frame_exactly_is_not_wrong_in_any_units(gain):
     calibration = Calibration.of_a_voltage((10, 10), filters.FAINT_NOISE)
     calibration.weights *= gain
-    found = SimpleNamespace(calibration=calibration, self_sustained=0.9, is_on_own_grid=True)
-    found.loss = (0.001 * gain) ** 2
-    assert not filters.is_wrong(found)
-    assert filters.is_wrong(SimpleNamespace(**vars(found) | {"is_on_own_grid": False}))
-    found.loss = (0.01 * gain) ** 2
-    assert filters.is_wrong(found)
+
+    def is_wrong(error, is_on_own_grid):
+        evidence, ones = Evidence.none(calibration, probes=0), np.ones((10, 10))
+        evidence.add(Innovations(ones, error * ones[None], 0 * ones, 0), 1, ones, ones, 0, 0)
+        found = SimpleNamespace(calibration=calibration, self_sustained=0.9)
+        found.loss, found.is_on_own_grid = evidence.mean_square(calibration.gain()), is_on_own_grid
+        return filters.is_wrong(found)
+
+    assert not is_wrong(0.001, is_on_own_grid=True)
+    assert is_wrong(0.001, is_on_own_grid=False)
+    assert is_wrong(0.01, is_on_own_grid=True)
 
 
 def test_waves_from_outside_the_view_go_back_to_nudging(film):

@@ -36,7 +36,6 @@ class Filtered:
         shots: Where the runs of multiple shooting start.
         loss: The mean squared error of the one-frame predictions, in counts.
         fall: Its ratio to the loss of the stage's pass before.
-        loss_on_pixels: The loss with which it left the pixels' own grid.
         least_loss: That of the best pass through the same frames, on any grid.
         covariance: From the noise and the prior.
         scatter: How far blocks of frames disagree, relative to independent errors.
@@ -70,7 +69,6 @@ class Filtered:
     least_loss: float = np.inf
     shots: list[Moment] = field(default_factory=list)
     fall: float = 1.0
-    loss_on_pixels: float = np.inf
 
     @property
     def point(self) -> np.ndarray:

@@ -22,6 +22,7 @@ POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
 FIRST_REFINEMENT = 7  # times the affordable work: without it, the grid's error is unknown
+PROMISING = 0.7  # of a wrong model's nudged loss; the tissue's own has had under a third
 WORSE = 1.03  # the ratio of two losses that marks a real difference
 ASTRAY = 1.01  # likewise past the second grid, where a sound fit has no higher loss at all
 
@@ -130,6 +131,16 @@ def set_aside(_: Filters, estimate: Estimate) -> None:
     _hand_back(estimate, fit)
 
 
+def is_worth_filtering(filters: Filters, estimate: Estimate) -> bool:
+    """Nudging cannot rank two wrong models, so the reserve always is. A runner-up is no richer
+    than its rival, and is worth its time only if it is the tissue's own, which nudging does show.
+    """
+    assert estimate.rival
+    nudged = estimate.rival.filtered.nudged
+    is_promising = estimate.member_loss < PROMISING * nudged.loss[nudged.best]
+    return bool(is_promising) or estimate.model == filters.setup.inputs.reserve
+
+
 def keep_the_better_model(filters: Filters, estimate: Estimate) -> None:
     """The first stays unless the second, which may have more parameters, fits clearly better."""
     fit, rival, scores = estimate.filtered, estimate.rival, estimate.model_scores
@@ -181,8 +192,6 @@ def needs_cells(filters: Filters, cells: int, estimate: Estimate) -> bool:
         return fit is not None
     if fit.is_final or fit.is_on_own_grid or fit.covariance is None or is_model_wrong(estimate):
         return False
-    if estimate.rival and fit.loss > estimate.rival.filtered.loss_on_pixels:
-        return False
     if fit.grid_error is not None:
         errors = np.maximum(np.sqrt(np.diag(fit.covariance)), GRID_TOLERANCE)
         if (np.abs(fit.grid_error) < errors)[: len(fit.logs)].all():
@@ -207,8 +216,6 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
 def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     filter_, count = filters(estimate), len(fit.logs)
     estimate.filtered, members = fit, estimate.members
-    if fit.cells == 1:
-        fit.loss_on_pixels = fit.loss
     if filters.setup.inputs.options.ensemble.drop:  # the others stay where the search left them
         members.status[members.active[members.active != members.best]] = Status.DROPPED
     estimate.move(fit.logs, int(filter_.place(fit).sheet.steps))

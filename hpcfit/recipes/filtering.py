@@ -129,7 +129,7 @@ def _another_model(filters: Filters, grids: Sequence[int], search: Search) -> St
         return has_rival(estimate) and estimate.model == model and stage.is_wanted(estimate)
 
     starts = dataclasses.replace(search.starts, inherited=tissue_of)
-    # Through a camera, nudging ranks the models badly, so the filter alone chooses.
+    is_worth_it = functools.partial(decide.is_worth_filtering, filters)
     changed: Any = {"starts": starts, "descent_of": descent_of, "is_judged_later": True}
     stages: Stages = [
         _once(filters, opening, decide.set_aside, has_its_turn),
@@ -141,7 +141,7 @@ def _another_model(filters: Filters, grids: Sequence[int], search: Search) -> St
                 cost=(len(inputs.models[model].fields) - 1) * stage.cost,
                 is_wanted=functools.partial(is_tried, stage),
             )
-            for stage in _up_to_the_judge(filters, grids, has_rival)
+            for stage in _up_to_the_judge(filters, grids, is_worth_it)
         ),
         _once(filters, closing, decide.keep_the_better_model, has_rival),
     ]

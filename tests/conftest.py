@@ -6,6 +6,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import numpy as np
 import pytest
+import submitit  # noqa: F401  # imported later, its logging setup would close pytest's stderr
 from jaxtyping import install_import_hook
 from support import checking
 

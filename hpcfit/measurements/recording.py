@@ -15,7 +15,11 @@ VALUES_A_READ = 2**24
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recording(FieldOfView):
-    """`source(frames, region)` gives (time, *space), with NaN where nothing was observed."""
+    """`source(frames, region)` gives (time, *space), with NaN where nothing was observed.
+
+    `notes` say how the file was read, and `warnings` what is doubtful in that. `cost` is the time
+    that reading a frame should take, in seconds. It `is_one_channel` once one has been chosen.
+    """
 
     name: str
     source: Callable[[slice, Region], np.ndarray]
@@ -23,6 +27,10 @@ class Recording(FieldOfView):
     dt: float
     start: float
     points: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    cost: float = 0.0
+    is_one_channel: bool = False
 
     def read(self, frames: slice = slice(None), region: Region | None = None) -> np.ndarray:
         region = self.everywhere if region is None else region

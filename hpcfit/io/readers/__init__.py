@@ -1,5 +1,6 @@
-"""Opens movies in the formats that labs have. Nothing here unpickles."""
+"""From a file to a recording: its channel, its axes and its scales."""
 
-from hpcfit.io.readers.opening import MIN_FRAMES, as_mask, open_array, open_recording
+from hpcfit.io.formats.known import open_array
+from hpcfit.io.readers.opening import MIN_FRAMES, as_mask, open_recording
 
 __all__ = ["MIN_FRAMES", "as_mask", "open_array", "open_recording"]

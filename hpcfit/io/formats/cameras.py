@@ -7,7 +7,8 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.readers.stored import Frames, Stored
+from hpcfit.io.formats import lazy
+from hpcfit.io.formats.stored import Stored, camera_scales
 from hpcfit.text_files import read_text
 
 GSD_FORM, GSD_TIMING, GSD_DATA = 256, 284, 972  # byte offsets
@@ -67,9 +68,12 @@ def read_gsd(path: Path, var: str | None) -> Stored:
             background + _frame(data, "<i2", (rows, columns), GSD_DATA + size * (index + 1))[view]
         )
 
-    stored = Stored(Frames(lambda w: map(frame, w), (count, *background.shape)), files=(data,))
-    return stored.with_scales(
-        _milliseconds(fields) or struct.unpack_from("<2f", head, GSD_TIMING)[1]
+    interval = _milliseconds(fields) or struct.unpack_from("<2f", head, GSD_TIMING)[1]
+    return Stored(
+        values=lazy.planes(frame, (count,), background.shape),
+        axes=("time", "y", "x"),
+        files=(data,),
+        scales=camera_scales("its header", time=interval),
     )
 
 
@@ -93,9 +97,12 @@ def read_rsh(path: Path, var: str | None) -> Stored:
         change = _frame(files[1 + index // block], "<i2", (rows, columns), size * (index % block))
         return (background + change)[:, left : columns - right]
 
-    frames = Frames(lambda wanted: map(frame, wanted), (count, rows, columns - left - right))
-    return Stored(frames, files=tuple(files[: 1 - -count // block])).with_scales(
-        _milliseconds(fields)
+    frames = lazy.planes(frame, (count,), (rows, columns - left - right))
+    return Stored(
+        values=frames,
+        axes=("time", "y", "x"),
+        files=tuple(files[: 1 - -count // block]),
+        scales=camera_scales("its header", time=_milliseconds(fields)),
     )
 
 
@@ -123,5 +130,9 @@ def read_multirecorder(path: Path, var: str | None) -> Stored:
     def frame(index: int) -> np.ndarray:
         return _frame(path, kind, (rows, columns), MULTIRECORDER_DATA + index * stride)
 
-    frames = Frames(lambda wanted: map(frame, wanted), (count, rows, columns))
-    return Stored(frames).with_scales(1000 / rate if rate > 0 else None)
+    frames = lazy.planes(frame, (count,), (rows, columns))
+    return Stored(
+        values=frames,
+        axes=("time", "y", "x"),
+        scales=camera_scales("its header", time=1000 / rate if rate > 0 else None),
+    )

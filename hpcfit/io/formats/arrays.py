@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpcfit.errors import InputError, suggestion
+from hpcfit.io.formats.stored import Coordinate, Scale, Stored
 from hpcfit.io.netcdf import Place, open_netcdf
-from hpcfit.io.readers.stored import Stored
 
 TIME_NAMES = ("time", "t", "frame", "frames")
 RATE_NAMES = ("fps", "framerate", "frame_rate", "fs", "sampling_rate")
@@ -52,17 +52,22 @@ def read_netcdf(path: Place, var: str | None) -> Stored:
     axes = {axis: variables[d] for axis, d in enumerate(names) if d in variables}
     has_mask = "mask" in variables and name != "mask"
     stored = Stored(
-        variables[name],
-        time_axis=next((i for i, d in enumerate(dimensions) if d.lower() in TIME_NAMES), 0),
-        names=dimensions,
+        values=variables[name],
+        axes=tuple("time" if d.lower() in TIME_NAMES else d.lower() for d in dimensions),
         coordinates={
-            axis: np.ma.filled(v[:].astype(float), np.nan)
+            axis: Coordinate(
+                np.ma.filled(v[:].astype(float), np.nan),
+                str(getattr(v, "units", "")),
+                f"the coordinate {v.name}",
+            )
             for axis, v in axes.items()
             if v.ndim == 1
         },
-        units={axis: str(getattr(v, "units", "")) for axis, v in axes.items()},
+        scales={}
+        if position is None
+        else {"x": Scale(1.0, str(getattr(variables["position"], "units", "")), "its positions")},
         mask=_aligned(variables["mask"], dimensions) if has_mask else None,
-        position=position,
+        points=position,
     )
     if _holds_strings(file):
         stored = dataclasses.replace(stored, values=_Reopened(path, variables[name]))
@@ -116,7 +121,7 @@ class _Mapped:
         step = max(1, MAPPED_BYTES // (self.dtype.itemsize * math.prod(self.shape[1:])))
         parts = (rows[first : first + step] for first in range(0, max(1, len(rows)), step))
         return np.concatenate(
-            [np.array(self._open()[(slice(p.start, p.stop), *index[1:])]) for p in parts]
+            [np.array(self._open()[(slice(p.start, p.stop, p.step), *index[1:])]) for p in parts]
         )
 
 
@@ -124,7 +129,7 @@ def read_npy(path: Path, var: str | None) -> Stored:
     with path.open("rb") as file:
         np.lib.format.read_magic(file)
     try:
-        return Stored(_Mapped(path), time_axis=None)
+        return Stored(values=_Mapped(path))
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
@@ -203,10 +208,12 @@ def _with_notes(
         if np.size(x) == 1 and np.asarray(x).dtype.kind in "fiu" and 0 < np.ravel(x)[0] < np.inf
     }
     movies = {name: x for name, x in arrays.items() if name not in singles}
-    stored = Stored(movies[_choose(path, movies, var)], time_axis=None)
+    stored = Stored(values=movies[_choose(path, movies, var)])
     rates = [notes[name] for name in RATE_NAMES if name in notes]
-    stored.interval = (
-        (notes["dt"], "") if "dt" in notes else (1000 / rates[0], "ms") if rates else None
-    )
-    stored.pixel = notes.get("dx")
+    if "dt" in notes:
+        stored.scales["time"] = Scale(notes["dt"], "", "the number dt")
+    elif rates:
+        stored.scales["time"] = Scale(1000 / rates[0], "ms", "its rate")
+    if "dx" in notes:
+        stored.scales |= dict.fromkeys("zyx", Scale(notes["dx"], "", "the number dx"))
     return stored

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcfit.errors import InputError, suggestion
-from hpcfit.io.readers.stored import Stored
+from hpcfit.io.formats.stored import Coordinate, Scale, Stored
 from hpcfit.text_files import read_text
 
 MAX_BYTES = 2**28
@@ -72,7 +72,13 @@ def _numbers(path: Path, rows: list[Row], columns: list[int], width: int) -> np.
 def _stored(path: Path, v: np.ndarray, times: np.ndarray, at: np.ndarray, *units: str) -> Stored:
     if not (np.isfinite(times).all() and np.isfinite(at).all()):
         raise InputError(f"{path}: a time or a position is missing")
-    return Stored(v, coordinates={0: times}, units=dict(enumerate(units)), position=at)
+    return Stored(
+        values=v,
+        axes=("time", "point"),
+        coordinates={0: Coordinate(times, units[0], "its times")},
+        scales={"x": Scale(1.0, units[1], "its positions")},
+        points=at,
+    )
 
 
 def _long(path: Path, rows: list[Row], var: str | None) -> Stored:

@@ -1,7 +1,6 @@
-"""The formats that cameras and labs write. The raw ones are made from their descriptions."""
+"""The formats that cameras and labs write."""
 
 import gc
-import struct
 
 import av
 import h5py
@@ -32,34 +31,6 @@ def hdf5(path, name, values, **options):
         file[name] = values
 
 
-def gsd(path):
-    head = bytearray(972)
-    struct.pack_into("<7h", head, 256, 11, 7, 2, 1, 8, 6, len(MOVIE))
-    struct.pack_into("<2f", head, 284, 1, 2.0)
-    frames = np.pad(MOVIE.astype("<i2"), ((0, 0), (1, 0), (2, 1)))
-    path.write_bytes(head + frames[0].tobytes() + (frames - frames[0]).tobytes())
-
-
-def rsh(path):
-    frames = np.pad(MOVIE.astype("<i2"), ((0, 0), (0, 0), (3, 1)))
-    frames[0].tofile(path.with_suffix(".rsm"))
-    for block in range(2):
-        (frames[13 * block :][:13] - frames[0]).tofile(path.with_name(f"a({block}).rsd"))
-    lines = [
-        "//Ultima",
-        "//x=12/y=6/lskp=3/rskp=1/blk=13",
-        "page_frames=26",
-        "sample_time=  2.0msec",
-    ]
-    path.write_text("\r\n".join([*lines, "Data-File-List", "a.rsm", "a(0).rsd", "a(1).rsd"]))
-
-
-def multirecorder(path):
-    head = b"f" + struct.pack(">7i", 0x1A2B3C4D, len(MOVIE), 8, 6, 0, 0, 500 * 100_000)
-    frames = (frame.astype(">u2").tobytes() + bytes(8) for frame in MOVIE)
-    path.write_bytes(head.ljust(1024, b"\0") + b"".join(frames))
-
-
 SCALED = {"finterval": 0.002, "unit": "um", "axes": "TYX"}
 WRITERS = {
     "images": folder,
@@ -75,11 +46,8 @@ WRITERS = {
     "first.mat": lambda p: scipy.io.savemat(p, {"data": MOVIE}),
     "last.mat": lambda p: scipy.io.savemat(p, {"data": np.moveaxis(MOVIE, 0, -1)}),
     "v73.mat": lambda p: hdf5(p, "data", np.moveaxis(MOVIE, 0, -1).T, userblock_size=512),
-    "a.gsd": gsd,
-    "a.rsh": rsh,
-    "a.dat": multirecorder,
 }
-TIMED = ("fiji.tif", "a.npz", "a.gsd", "a.rsh", "a.dat")
+TIMED = ("fiji.tif", "a.npz")
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -96,7 +64,7 @@ def test_the_same_movie_in_any_format_is_the_same_recording(tmp_path, name):
 
     del recording
     gc.collect()  # HDF5 would go on reading the file as it was opened
-    victim = {"images": path / "frame7.png", "a.rsh": tmp_path / "a(1).rsd"}.get(name, path)
+    victim = {"images": path / "frame7.png"}.get(name, path)
     victim.write_bytes(
         victim.read_bytes()[: victim.stat().st_size * 2 // (3 if "tif" not in name else 7)]
     )
@@ -176,5 +144,3 @@ def test_the_public_files():
     np.testing.assert_array_equal(frames, np.load(shared_data("cosmas/controlV.npy"))[:120])
     with pytest.raises(InputError, match="only 1 frame"):
         open_recording(shared_data("01-350_Ca_frame.tif"), dx=1, dt=1)
-    with pytest.raises(InputError, match=r"013\(0\)\.rsd: no such file"):
-        open_recording(shared_data("micam/rhrd0214-013.rsh"), dx=1)

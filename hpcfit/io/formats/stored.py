@@ -42,7 +42,9 @@ class Stored:
         files: All that it is read from, where that is not just the one named.
         notes: Short clauses on how it was read, where that is not plain.
         warnings: Doubts, each of which names its remedy.
-        cost: Of reading one frame of one channel, from `reading_cost`. By default it is raw.
+        cost: Of reading one frame of one channel, from `reading_cost`. By default it follows
+            from the frame's size, and its share of the whole array's `compressed_bytes`.
+        variable: The array's name in the file.
     """
 
     values: Any
@@ -58,6 +60,8 @@ class Stored:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     cost: float | None = None
+    compressed_bytes: int = 0
+    variable: str = ""
 
 
 def rounded(step: float) -> float:

@@ -1,6 +1,5 @@
-"""Pictures of a recording as it was read, and of particles."""
+"""Saving a figure, and the picture of particles."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,30 +14,6 @@ from hpcfit.geometry.cloud import Cloud, Face
 def save_figure(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
         figure.savefig(partial, dpi=100)
-
-
-def inspection_figure(
-    title: str,
-    images: Mapping[str, np.ndarray],
-    times: np.ndarray,
-    traces: Mapping[str, np.ndarray],
-) -> Figure:
-    figure = Figure(figsize=(13, 6.4), layout="constrained")
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
-    colours = ("gray", "magma", "turbo", "viridis")
-    for axes, (name, values), colour in zip(
-        top.subplots(1, 4), images.items(), colours, strict=True
-    ):
-        low, high = np.nanquantile(values, [0.01, 0.99]) if np.isfinite(values).any() else (0, 1)
-        top.colorbar(
-            axes.imshow(values, colour, vmin=low, vmax=high, interpolation="nearest"), shrink=0.8
-        )
-        axes.set(title=name, xticks=[], yticks=[], facecolor="0.8")
-    for axes, (name, values) in zip(bottom.subplots(1, 2), traces.items(), strict=True):
-        axes.plot(times, values, linewidth=0.8)
-        axes.set(title=f"one point, {name}", xlabel="time")
-    return figure
 
 
 def particles_figure(cloud: Cloud) -> Figure:

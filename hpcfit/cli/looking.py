@@ -1,5 +1,6 @@
 """The commands that prepare input and show results."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,10 +10,10 @@ from hpcfit.cli import console, options
 
 
 def _job(source: Path, given: dict[str, Any]) -> Any:
-    from hpcfit.service.jobs.flags import as_overrides
+    from hpcfit.service.jobs.flags import READING, as_overrides
     from hpcfit.service.jobs.job_files import load_job
 
-    flags = {name: given[name] for name in ("dx", "dt", "var", "frames", "time_axis")}
+    flags = {name: given[name] for name in READING}
     settings = options.assignments("--set", given["settings"])
     return load_job(source, as_overrides(settings=settings, **flags))
 
@@ -27,13 +28,22 @@ def inspect(
     var: options.Var = None,
     frames: options.Frames = None,
     time_axis: options.TimeAxis = None,
+    channel: options.Channel = None,
+    position: options.Position = None,
+    crop: options.Crop = None,
+    signal: options.Signal = None,
     settings: options.Set = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show what a fit would read and decide, with a picture."""
     from hpcfit.service import inspecting
 
     picture = out or Path(f"{source.resolve().stem}-inspected.png")
-    console.print_lines(inspecting.inspect(_job(source, locals()), picture))
+    inspection = inspecting.inspect(_job(source, locals()), picture)
+    if as_json:
+        print(json.dumps(inspection.facts, indent=2, allow_nan=False))
+    else:
+        console.print_lines(inspection.lines)
 
 
 def analyse(
@@ -44,12 +54,16 @@ def analyse(
     var: options.Var = None,
     frames: options.Frames = None,
     time_axis: options.TimeAxis = None,
+    channel: options.Channel = None,
+    position: options.Position = None,
+    crop: options.Crop = None,
+    signal: options.Signal = None,
     settings: options.Set = None,
 ) -> None:
     """Measure activation, APD, speed, phase and cores in a recording or a forecast."""
-    from hpcfit.service import inspecting
+    from hpcfit.service import analysing
 
-    console.print_lines(inspecting.analyse(_job(source, locals()), out))
+    console.print_lines(analysing.analyse(_job(source, locals()), out))
 
 
 def report(run: options.Run) -> None:

@@ -15,7 +15,20 @@ OutFile = Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")]
 Dx = Annotated[float | None, Option(help="Pixel size, if the file does not give it.")]
 Dt = Annotated[float | None, Option(help="Frame interval, if the file does not give it.")]
 Var = Annotated[str | None, Option(metavar="NAME", help="The variable that holds the movie.")]
-Frames = Annotated[str | None, Option(metavar="A:B", help="Use frames A to B - 1, counted from 0.")]
+Frames = Annotated[
+    str | None, Option(metavar="A:B[:STEP]", help="Use frames A to B - 1, counted from 0.")
+]
+Channel = Annotated[
+    str | None, Option(metavar="N", help="One channel, from 0 or by name; or a ratio, as 0/1.")
+]
+Position = Annotated[str | None, Option(metavar="N", help="One stage position, from 0.")]
+Crop = Annotated[
+    str | None, Option(metavar="Y0:Y1,X0:X1", help="Use these rows and columns, from 0.")
+]
+Signal = Annotated[
+    str | None,
+    Option(metavar="KIND", help="voltage, calcium, motion, unipolar, bipolar or activation."),
+]
 TimeAxis = Annotated[int | None, Option(help="0 if time comes first in the file, -1 if last.")]
 ModelName = Annotated[
     str | None,

@@ -11,14 +11,16 @@ import numpy as np
 from hpcfit.geometry.view import FieldOfView, Region
 
 VALUES_A_READ = 2**24
+ELECTROGRAMS = ("unipolar", "bipolar")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recording(FieldOfView):
     """`source(frames, region)` gives (time, *space), with NaN where nothing was observed.
 
-    `notes` say how the file was read, and `warnings` what is doubtful in that. `cost` is the time
-    that reading a frame should take, in seconds. It `is_one_channel` once one has been chosen.
+    `notes` say how the file was read, and `warnings` what is doubtful in that. `signal` is what it
+    records, where that is known. `cost` is the time that reading a frame should take, in seconds,
+    and `run_length` the fewest frames that are worth a read.
     """
 
     name: str
@@ -30,13 +32,29 @@ class Recording(FieldOfView):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     cost: float = 0.0
+    run_length: int = 1
     is_one_channel: bool = False
+    signal: str | None = None
 
     def read(self, frames: slice = slice(None), region: Region | None = None) -> np.ndarray:
         region = self.everywhere if region is None else region
-        values = np.asarray(self.source(slice(*frames.indices(self.frames)), region), np.float32)
-        usable = np.isfinite(values) & (True if self.mask is None else self.mask[region])
-        return np.where(usable, values, np.float32(np.nan))
+        values = np.array(self.source(slice(*frames.indices(self.frames)), region), np.float32)
+        unusable = np.isinf(values) if self.mask is None else np.isinf(values) | ~self.mask[region]
+        if unusable.any():
+            values[unusable] = np.nan
+        return values
+
+    @property
+    def sampling(self) -> str:
+        size = " x ".join(map(str, self.shape)) or "1"
+        kind = "particles" if self.cloud else "cells" if self.points is None else "leads"
+        time, length = (self.units.get(kind, "") for kind in ("time", "length"))
+        steps = [f"a frame every {self.dt:g} {time}".strip()]
+        steps += [f"spacing {h:g} {length}".strip() for h in self.spacing[-1:] if kind != "leads"]
+        return f"{self.frames} frames of {size} {kind}; {', '.join(steps)}"
+
+    def describe(self) -> list[str]:
+        return [f"recording: {self.name}; {self.sampling}", f"reading: {'; '.join(self.notes)}"]
 
     def windows(self) -> Iterator[slice]:
         """Runs of frames, each small enough to hold in memory."""
@@ -71,7 +89,8 @@ class Recording(FieldOfView):
             stored = list(region)
             for axis in descending:
                 cells, part = self.shape[axis], region[axis]
-                stored[axis] = slice(cells - part.stop, cells - part.start)
+                last = range(cells)[part][-1] if part.stop > part.start else part.stop - 1
+                stored[axis] = slice(cells - 1 - last, cells - part.start, part.step)
             return np.flip(self.source(frames, tuple(stored)), descending)
 
         mask = None if self.mask is None else np.flip(self.mask, descending)
@@ -82,11 +101,19 @@ class Recording(FieldOfView):
     def crop(self, frames: slice = slice(None), region: Region | None = None) -> "Recording":
         kept = range(self.frames)[frames]
         outer = self.everywhere if region is None else region
+        # The frames between those that are kept are read too, unless they are large.
+        length = max(1, max(self.run_length, 2**18 // math.prod(self.shape)) // kept.step)
 
         def source(frames: slice, region: Region) -> np.ndarray:
             pairs = zip(outer, region, strict=True)
-            moved = tuple(slice(o.start + r.start, o.start + r.stop) for o, r in pairs)
-            return self.source(slice(kept.start + frames.start, kept.start + frames.stop), moved)
+            moved = tuple(slice(o.start + r.start, o.start + r.stop, r.step) for o, r in pairs)
+            wanted = kept[frames]
+            if kept.step == 1 or not wanted:
+                return self.source(slice(wanted.start, wanted.start + len(wanted)), moved)
+            parts = (wanted[first : first + length] for first in range(0, len(wanted), length))
+            return np.concatenate(
+                [self.source(slice(p[0], p[-1] + 1), moved)[:: kept.step].copy() for p in parts]
+            )
 
         corners = zip(self.origin, outer, self.spacing, strict=True)
         return dataclasses.replace(
@@ -95,6 +122,8 @@ class Recording(FieldOfView):
             frames=len(kept),
             shape=tuple(part.stop - part.start for part in outer),
             start=self.start + kept.start * self.dt,
+            dt=self.dt * kept.step,
+            cost=self.cost * kept.step,
             origin=tuple(x + part.start * h for x, part, h in corners),
             mask=None if self.mask is None else self.mask[outer],
             offsets=None if self.offsets is None else self.offsets[(slice(None), *outer)],

@@ -11,11 +11,14 @@ class CameraSettings(Table):
     condition: bool | Literal["auto"] = "auto"
     polarity: Literal["auto", "up", "down"] = "auto"
     drift: bool = True
-    signal: Literal["auto", "voltage", "motion"] = "auto"
+    signal: Literal["auto", "voltage", "calcium", "motion", "unipolar", "bipolar", "activation"] = (
+        "auto"
+    )
     scale: Literal["pixel", "global"] = "pixel"
     bin: Annotated[Count, Field(le=1024)] | None = None
     smooth: Annotated[NonNegative, Field(le=32)] | None = None
     dead_pixels: bool = True
+    odd_frames: bool = True
     find_mask: bool = True
     blur: Annotated[NonNegative, Field(le=32)] = 0.0
     exposure: Annotated[NonNegative, Field(le=1)] | None = None

@@ -12,6 +12,7 @@ from hpcfit.measurements.recording import Recording
 from hpcfit.numerics.filters import smoothed
 from hpcfit.preparation import conditioning, motion
 from hpcfit.preparation.camera_settings import CameraSettings
+from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.resampling import CACHED_VALUES, binned, cached, smoothed_recording
 from hpcfit.preparation.scales import PATCH_FRAMES, Activity, noise_level
 
@@ -24,6 +25,10 @@ LEVELS = 64  # a movie with fewer is too coarse to show that
 DIM = 0.2  # of the typical amplitude
 HALO = 4  # pixels, over which a lens may spread light beyond the tissue's edge
 LEAST_BACKGROUND = 0.08  # of the view
+UNCLEAR_POLARITY = (
+    "its waves rise about as fast as they fall, so their polarity is in doubt; spikes are taken "
+    "to point {}, and recording.polarity overrules that"
+)
 
 
 @dataclass(frozen=True)
@@ -42,16 +47,17 @@ class Conditioned:
     background: np.ndarray | None = None
     counts: Recording | None = None
     halo: np.ndarray | None = None
+    sign: int = 1
+    is_motion: bool = False
+    doubts: tuple[str, ...] = ()
 
 
-def condition(
-    raw: Recording, settings: CameraSettings, thorough: bool = True, irregular: bool = True
-) -> Conditioned:
-    """Unless `thorough`, or for anything but a sheet, each pixel is only treated alone.
+def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Conditioned:
+    """For anything but a sheet, each pixel is only treated alone, as all is with `defaults` 1.
 
-    `irregular` allows for a rhythm that does not repeat.
+    From 3 on, the rhythm need not repeat. From 4 on, the waveform decides what the values are.
     """
-    thorough = thorough and raw.is_sheet and raw.offsets is None
+    thorough, by_waveform = defaults > 1 and raw.is_sheet and raw.offsets is None, defaults > 3
     if not thorough and (settings.bin or settings.smooth or settings.signal == "motion"):
         raise InputError("recording: bin, smooth and signal apply to 2D movies only")
     patch = raw.crop(region=Activity.of(raw).busiest_patch())
@@ -61,6 +67,7 @@ def condition(
             settings.polarity == "down"
             or settings.signal == "motion"
             or not conditioning.looks_scaled(patch, thorough)
+            or (by_waveform and conditioning.looks_treated(patch))
         )
     )
     recording, width, factor = raw, 0.0, 1
@@ -88,27 +95,48 @@ def condition(
     if not is_camera:
         return Conditioned(recording, False, steps, blur, counts=counts)
 
-    polarity = settings.polarity
-    if thorough and _is_motion(recording, settings.signal):
-        values, polarity = motion.twitch(recording.read()), "down" if polarity == "down" else "up"
+    polarity, doubts = settings.polarity, []
+    values = _twitch(recording, counts, settings.signal, by_waveform) if thorough else None
+    if values is not None:
+        polarity = "down" if polarity == "down" else "up"
         recording = dataclasses.replace(recording, source=lambda t, region: values[(t, *region)])
         counts = None
         steps.append("a motion signal, whose two humps a cycle are signed and integrated")
     patch = recording.crop(region=Activity.of(recording).busiest_patch())
+    if by_waveform and polarity == "auto":
+        found = find_polarity(patch.read(slice(PATCH_FRAMES)), raw.cloud is None)
+        is_up = found.sign > 0 or (settings.signal == "calcium" and not found.is_clear)
+        polarity = "up" if is_up else "down"
+        doubts += [UNCLEAR_POLARITY.format(polarity)] * (not found.is_clear)
     decision = dataclasses.replace(
-        conditioning.decide(patch, polarity, settings.drift, irregular),
+        conditioning.decide(patch, polarity, settings.drift, defaults > 2),
         by_pixel=settings.scale == "pixel",
         keeps_dead=not settings.dead_pixels,
     )
     steps.append(decision.describe())
     background = halo = None
     if thorough and settings.find_mask:
-        power = _power(recording, decision)
+        power, noise = _power(recording, decision)
         background = _background(power)
+        if by_waveform and background is not None:
+            # Scaled pixel by pixel, the background's noise is as tall as a wave.
+            is_wild = noise > np.maximum(2 * power, 10 * np.nanmedian(noise[~background]))
+            background = background | is_wild
         halo = None if background is None or counts is None else _halo(power, background)
     recording = conditioning.apply(recording, decision)
     recording = cached(recording) if thorough else recording
-    return Conditioned(recording, True, steps, blur, background, counts, halo)
+    return Conditioned(
+        recording,
+        True,
+        steps,
+        blur,
+        background,
+        counts,
+        halo,
+        decision.sign,
+        values is not None,
+        tuple(doubts),
+    )
 
 
 def _opening(recording: Recording) -> np.ndarray:
@@ -171,23 +199,37 @@ def _smoothing(recording: Recording) -> float:
     )
 
 
-def _is_motion(recording: Recording, signal: str) -> bool:
+def _twitch(
+    recording: Recording, counts: Recording | None, signal: str, by_waveform: bool
+) -> np.ndarray | None:
+    """The tissue's displacement, if the movie is of its speed. `counts` is not smoothed."""
     fits = recording.frames * math.prod(recording.shape) <= CACHED_VALUES // 8
     if signal == "motion" and not fits:
         raise InputError("recording.signal: a motion signal is read whole; use fewer --frames")
-    return signal == "motion" or (
-        signal == "auto" and fits and motion.looks_like_motion(recording.read())
+    if not fits or signal not in ("auto", "motion"):
+        return None
+    v = recording.read()
+    if motion.turns_twice(v):
+        return motion.twitch(v)
+    may_be_paced = by_waveform and (
+        signal == "motion" or motion.is_speckle((counts or recording).read())
     )
+    if may_be_paced and (cycle := motion.two_humps(v)):
+        return motion.paced_twitch(v, cycle)
+    return motion.twitch(v) if signal == "motion" else None
 
 
-def _power(recording: Recording, decision: conditioning.Conditioning) -> np.ndarray:
-    """The variance of each pixel's waves, or NaN where it was never observed."""
+def _power(
+    recording: Recording, decision: conditioning.Conditioning
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of each pixel's waves and of its noise, or NaN where it was never observed."""
     v = recording.read(slice(min(PATCH_FRAMES, 2 * LOOKED_AT // math.prod(recording.shape))))
     seen, knots = np.isfinite(v).any(0), max(1, decision.knots * len(v) // recording.frames)
     steady = np.nan_to_num(conditioning.without_baseline(decision.sign * v, knots))
     steady -= steady.mean(0)
     # What two neighbouring frames share is signal, and not noise.
-    return np.where(seen, np.mean(steady[1:] * steady[:-1], 0), np.nan)
+    power = np.where(seen, np.mean(steady[1:] * steady[:-1], 0), np.nan)
+    return power, np.mean(steady**2, 0) - power
 
 
 def _halo(power: np.ndarray, background: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from hpcfit.geometry.view import Region
 from hpcfit.measurements.recording import VALUES_A_READ, Recording
+from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.scales import NOISY, PATCH_FRAMES, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
@@ -48,6 +49,28 @@ def looks_scaled(patch: Recording, strict: bool = False) -> bool:
         return True
     active = traces[:, spans > 0.5 * spans.max()]
     return bool(np.median(_quantile(active, 0.05)) < 0.1 and spans.all())
+
+
+def looks_treated(patch: Recording) -> bool:
+    """Whether values between 0 and 1 are a camera's all the same, which another program scaled."""
+    v = patch.read(slice(PATCH_FRAMES))
+    traces = _smooth(v[:, np.isfinite(v).any(0)])
+    peaks, rests = _quantile(traces, 1), _quantile(traces, 0.05)
+    spans = peaks - _quantile(traces, 0)
+    is_active = spans > 0.5 * spans.max()
+    active, raw = traces[:, is_active], v[:, np.isfinite(v).any(0)][:, is_active]
+    if len(active.T) < 16 or len(v) < 16:
+        return False
+    # Scaled pixel by pixel, most touch the same two extremes, once each.
+    once = [np.mean((raw == extreme(raw)).sum(0) == 1) for extreme in (np.nanmin, np.nanmax)]
+    early, late = (_quantile(half, 0.05) for half in np.array_split(active, 2))
+    has_rested_twice = np.mean(np.fmax(early, late) < peaks[is_active] / 3) > 0.9
+    drifts = has_rested_twice and abs(np.nanmedian(early - late)) > 0.05
+    is_cut_out = not spans.all() and noise_level(raw) > 0.003
+    polarity = find_polarity(v, patch.cloud is None)
+    is_down = polarity.sign < 0 and polarity.is_clear
+    is_raised = np.median(rests[is_active]) > 0.25 and spans.max() < 0.5
+    return bool(min(once) > 0.2 or drifts or is_cut_out or is_down or is_raised)
 
 
 def decide(
@@ -151,9 +174,18 @@ def _baseline_and_amplitude(traces: np.ndarray, count: int) -> tuple[np.ndarray,
     knots = np.zeros((count, *traces.shape[1:]), np.float32)
     signal = traces
     for _ in range(2):  # the second round sees blocks that no longer slope
-        knots += np.stack([_quantile(block, 0.08) for block in np.array_split(signal, count)])
+        lows = np.stack([_quantile(block, 0.08) for block in np.array_split(signal, count)])
+        knots += _across_gaps(lows)
         signal = traces - _interpolate(knots, np.arange(len(traces)), len(traces))
     return knots, _quantile(signal, 0.985)
+
+
+def _across_gaps(knots: np.ndarray) -> np.ndarray:
+    """A block in which no pixel was observed takes its level from the others."""
+    known = np.flatnonzero(np.isfinite(knots).reshape(len(knots), -1).any(1))
+    if len(known) in (0, len(knots)):
+        return knots
+    return knots[known[np.abs(np.arange(len(knots))[:, None] - known).argmin(1)]]
 
 
 def _quantile(traces: np.ndarray, level: float) -> np.ndarray:

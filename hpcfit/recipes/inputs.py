@@ -21,6 +21,8 @@ from hpcfit.models.parameters import Parameter, check_names
 from hpcfit.preparation import resampling
 from hpcfit.preparation.likeness import as_a_cable
 from hpcfit.preparation.scales import Activity
+from hpcfit.recipes.doubts import find_doubts
+from hpcfit.recipes.first_look import FirstLook
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
 from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced
@@ -71,6 +73,8 @@ class Inputs:
     driven: bool
     measurement: Measurement | None
     reserve: str | None
+    as_read: Recording
+    warnings: list[str]
 
     @property
     def recording(self) -> Recording:
@@ -121,7 +125,8 @@ class Inputs:
         return not self.space.mapped and (bool(self.recording.cloud) or not extras)
 
     def describe(self) -> list[str]:
-        lines = self.survey.describe()
+        lines = [*self.as_read.describe(), *self.survey.describe()]
+        lines += [f"warning: {warning}" for warning in self.warnings]
         if isinstance(self.source, HiddenFoci):
             lines.append(f"foci: {len(self.source.guesses[0].sites)}, to be located")
         return [*lines, f"members: {len(self.guesses)}, for {' or '.join(self.searched)}"]
@@ -131,7 +136,11 @@ def make_inputs(request: Request) -> Inputs:
     options, rows, mentions = request.options, list(request.rows), _mentions(request)
     models = _candidate_models(request, mentions)
     raw, measurement = _on_a_voltages_scale(request, models[0])
-    found = survey(raw, options)
+    look = FirstLook(raw, options)
+    doubts = find_doubts(look) if options.fourth_defaults and not measurement else []
+    if obstacles := [doubt.text for doubt in doubts if doubt.stops_a_fit]:
+        raise InputError(f"{raw.name}: {obstacles[0]}")
+    found = look.survey if look.is_whole else survey(raw, options)
     recording = found.recording
     check_stimuli(options.stimulus, recording)
     _check_method(options, found)
@@ -191,6 +200,8 @@ def make_inputs(request: Request) -> Inputs:
         driven=driven,
         measurement=measurement,
         reserve=TRIANGULAR if is_open and not is_tissue else None,
+        as_read=raw,
+        warnings=[*raw.warnings, *found.gaps.describe(), *(doubt.text for doubt in doubts)],
     )
     if inputs.suits_the_filter:  # it begins on the pixels, so finer cells would be wasted here
         assert found.counts

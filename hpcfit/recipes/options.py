@@ -9,7 +9,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 3
+DEFAULTS = 4
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -131,3 +131,8 @@ class Options(Table):
     def third_defaults(self) -> bool:
         """Likewise for what the second set did not have."""
         return self.defaults not in (1, 2)
+
+    @property
+    def fourth_defaults(self) -> bool:
+        """Likewise for the third: whether the values may say how the file is to be read."""
+        return self.defaults not in (1, 2, 3)

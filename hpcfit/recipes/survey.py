@@ -16,7 +16,8 @@ from hpcfit.preparation import resampling
 from hpcfit.preparation.cleaning import Conditioned, condition
 from hpcfit.preparation.pacing import Pacing, find_pacing
 from hpcfit.preparation.scales import PATCH_FRAMES, Activity, Scales, depth_of, measure_scales
-from hpcfit.recipes.options import Options
+from hpcfit.preparation.screening.gaps import Gaps
+from hpcfit.recipes.options import DEFAULTS, Options
 
 SHARPEST = 1.2  # cells to an upstroke; with fewer, the grid sets the speed
 SMOOTH = 4.5  # with more, coarser cells lose nothing
@@ -31,7 +32,8 @@ Margins = tuple[tuple[int, int], ...]
 class Survey:
     """`pixels` is the input as it was read. `recording` is on the simulation's cells, which may be
     binned, finer, or reach beyond it by `margins`. Only its first `fitted` frames may be fitted.
-    `counts` is the movie on its pixels, binned alike but neither smoothed nor scaled.
+    `counts` is the movie on its pixels, binned alike but neither smoothed nor scaled. `clean` is
+    the conditioned movie in which the waves were measured, across its short `gaps`.
     """
 
     pixels: Recording
@@ -45,6 +47,8 @@ class Survey:
     pacing: Pacing | None
     margins: Margins
     counts: Recording | None
+    gaps: Gaps
+    clean: Conditioned
 
     @property
     def cycle(self) -> float:
@@ -64,14 +68,8 @@ class Survey:
 
     def describe(self) -> list[str]:
         recording, scales = self.recording, self.scales
-        size = " x ".join(map(str, self.pixels.shape)) or "1"
         speed = f", speed {scales.speed:.3g}" if recording.shape else ""
-        time, length = (recording.units.get(kind, "") for kind in ("time", "length"))
-        sampling = [f"a frame every {recording.dt:g} {time}".strip()]
-        sampling += [f"spacing {h:g} {length}".strip() for h in self.pixels.spacing[-1:]]
         lines = [
-            f"recording: {recording.name}; {recording.frames} frames of {size} "
-            f"{'particles' if recording.cloud else 'cells'}; {', '.join(sampling)}",
             f"conditioning: {self.conditioning}",
             f"waves: duration {scales.duration:.3g}{speed}, noise {scales.noise:.1g}",
         ]
@@ -85,7 +83,13 @@ class Survey:
 
 
 def survey(raw: Recording, options: Options) -> Survey:
-    clean = condition(raw, options.recording, options.later_defaults, options.third_defaults)
+    settings = options.recording
+    is_screened = (
+        options.fourth_defaults and settings.odd_frames and settings.condition is not False
+    )
+    gaps = Gaps.of(raw) if is_screened and raw.is_sheet and raw.offsets is None else Gaps()
+    raw = raw.crop(gaps.kept)
+    clean = condition(gaps.bridged(raw), settings, options.defaults or DEFAULTS)
     automatic = options.later_defaults and options.fit.method != "adam"
     recording, steps = _unlit_as_gaps(clean), list(clean.steps)
     activity = Activity.of(recording)
@@ -128,7 +132,19 @@ def survey(raw: Recording, options: Options) -> Survey:
         recording = resampling.with_margins(recording, margins)
     recording = resampling.cached(recording) if margins or factor > 1 else recording
     return Survey(
-        raw, recording, scales, clean.is_camera, steps, blur, depth, fitted, pacing, margins, counts
+        pixels=raw,
+        recording=gaps.left_out(recording),
+        scales=scales,
+        is_camera=clean.is_camera,
+        steps=steps,
+        blur=blur,
+        depth=depth,
+        fitted=fitted,
+        pacing=pacing,
+        margins=margins,
+        counts=counts and gaps.left_out(counts),
+        gaps=gaps,
+        clean=dataclasses.replace(clean, recording=_unlit_as_gaps(clean)),
     )
 
 

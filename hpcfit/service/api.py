@@ -41,6 +41,10 @@ def fit(
     devices: int | None = None,
     seed: int | None = None,
     time_axis: int | None = None,
+    channel: int | str | None = None,
+    position: int | str | None = None,
+    crop: str | None = None,
+    signal: str | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Result:
     """Finds a model's parameters and hidden state from a recording.
@@ -53,7 +57,7 @@ def fit(
         dx: The distance between pixels, where the source does not give it.
         dt: The time between frames, likewise.
         var: The variable to fit, where the source holds several.
-        frames: "FIRST:END", to fit only those.
+        frames: "FIRST:END" or "FIRST:END:STEP", to fit only those.
         model: A `Model`, or the name of a built-in one. By default the fit chooses.
         measurement: The instrument that made the data, which is then fitted as it is.
         guess: Starting values, by name. None is needed.
@@ -62,7 +66,11 @@ def fit(
         members: How many starts to try.
         devices: How many to use; by default, all.
         seed: Of the starts.
-        time_axis: Which axis is time, if not the first.
+        time_axis: Which axis is time, if the values do not show it.
+        channel: One of several, by its number from 0 or its name; or a ratio, as "0/1".
+        position: One of several stage positions, likewise.
+        crop: "Y0:Y1,X0:X1", to fit only those rows and columns.
+        signal: "voltage", "calcium" or "motion", if the values do not show it.
         settings: Any job key, as {"table.key": value}.
 
     Raises:
@@ -79,6 +87,7 @@ def fit(
     if isinstance(given.data, np.ndarray) and not (dt or "recording.dt" in (settings or {})):
         raise InputError("dt: an array has no scales of its own; pass dt and dx")
     flags = {"dx": dx, "dt": dt, "var": var, "frames": frames, "seed": seed, "time_axis": time_axis}
+    flags |= {"channel": channel, "position": position, "crop": crop, "signal": signal}
     name = getattr(model, "name", model)
     overrides = as_overrides(
         guess, fix, free, settings, model=name, members=members, devices=devices, **flags

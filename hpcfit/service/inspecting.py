@@ -1,82 +1,84 @@
-"""Shows what a fit would read and decide, and measures the waves in any recording."""
+"""Says what a fit would read and decide."""
 
-import dataclasses
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-import netCDF4
-import numpy as np
-
-from hpcfit.analysis.display import Display
-from hpcfit.analysis.figure import inspection_figure, save_figure
-from hpcfit.analysis.waves import Waves
-from hpcfit.atomic import replacing
+from hpcfit.analysis.figure import save_figure
 from hpcfit.errors import InputError
-from hpcfit.io.writer import FORMAT_VERSION, add_view, check_output
-from hpcfit.measurements.recording import Recording
-from hpcfit.recipes.survey import survey
+from hpcfit.recipes.doubts import find_doubts
+from hpcfit.recipes.first_look import FirstLook
+from hpcfit.service.inspection_figure import inspection_figure
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.unpacking import recording_of
 
-MOST_VALUES = 2**23
+FORMAT_VERSION = 1
+LISTED_BEATS = 12
 
 
-def _span(recording: Recording) -> int:
-    return min(recording.frames, max(8, MOST_VALUES // int(np.prod(recording.shape))))
+@dataclass(frozen=True)
+class Inspection:
+    """`lines` are for a person, and `facts` for a program."""
+
+    lines: list[str]
+    facts: dict[str, Any]
 
 
-def inspect(job: Job, picture: Path) -> list[str]:
-    """Returns the lines to print."""
+def inspect(job: Job, picture: Path) -> Inspection:
     if picture.suffix.lower() != ".png" or not picture.parent.is_dir():
         raise InputError(f"{picture}: --out should name a .png file, in a folder that exists")
     if job.recording.path and picture.resolve().parent == Path(job.recording.path).resolve():
         raise InputError(f"{picture}: it would pass for a frame of the movie; choose another --out")
-    observed = survey(recording_of(job), job.options)
-    raw, recording = observed.pixels, observed.recording
-    display, count = Display.of(recording), _span(recording)
-    v = recording.read(slice(count))
-    ranges = np.nan_to_num(np.fmax.reduce(v) - np.fmin.reduce(v))
-    busy = np.argwhere(ranges >= 0.7 * np.quantile(ranges[ranges > 0], 0.9))
-    cell = busy[np.abs(busy - np.array(recording.shape) / 2).sum(1).argmin()]
-    place = (np.array(recording.origin) + cell * recording.spacing - raw.origin) / raw.spacing
-    pixel = np.clip(np.rint(place), 0, np.array(raw.shape) - 1).astype(int)
-    movie = display(v)
-    frame = int(np.nan_to_num(movie).std((1, 2)).argmax())
-    maps = Waves.of(movie, recording.start, recording.dt, (), ()).maps
-    images = {
-        f"as read, frame {frame}": Display.of(raw)(raw.read(slice(frame, frame + 1)))[0],
-        "conditioned": movie[frame],
-        "activation time": maps["activation"],
-        "APD50": maps["apd50"],
+    look = FirstLook(recording_of(job), job.options)
+    whole, doubts = look.whole, find_doubts(look)
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "frames": whole.frames,
+        "shape": list(whole.shape),
+        "dt": whole.dt,
+        "dx": whole.spacing[-1] if whole.spacing and whole.points is None else None,
+        "units": whole.units,
+        "reading": list(whole.notes),
+        "signal": look.signal,
+        **_waves(look),
+        "inspected_frames": look.excerpt.frames,
+        "can_be_fitted": not any(doubt.stops_a_fit for doubt in doubts),
+        "warnings": [*whole.warnings, *_omissions(look), *(doubt.text for doubt in doubts)],
+        "picture": str(picture),
     }
-    traces = {
-        "as read": raw.read(slice(count), tuple(slice(i, i + 1) for i in pixel)).ravel(),
-        "conditioned": v[(slice(None), *cell)],
-    }
-    times = recording.start + recording.dt * np.arange(count)
-    save_figure(inspection_figure(Path(recording.name).name, images, times, traces), picture)
-    return [*observed.describe(), f"The picture is {picture}"]
+    lines = [*whole.describe(), f"signal: {look.signal}"]
+    if not look.is_whole:
+        lines.append(f"inspected: {look.excerpt.sampling}")
+    if not look.unfit_signal:
+        lines += [*look.survey.describe(), _listed(facts["beats"])]
+    warnings = [f"warning: {warning}" for warning in facts["warnings"]]
+    warnings += ["A fit would refuse this recording."] * (not facts["can_be_fitted"])
+    save_figure(inspection_figure(look, lines[1:], warnings), picture)
+    return Inspection([*lines, *warnings, f"The picture is {picture}"], facts)
 
 
-def analyse(job: Job, out: Path) -> list[str]:
-    """Writes the maps and the tracks of a cable or a sheet, and returns the lines to print."""
-    check_output(out)
-    if job.recording.path and out.resolve() == Path(job.recording.path).resolve():
-        raise InputError(f"{out}: that is the recording itself; choose another --out")
-    own_cells = job.tissue.model_copy(update={"refine": 1, "enlarge": False})
-    view = survey(recording_of(job), job.options.model_copy(update={"tissue": own_cells})).recording
-    if view.cloud or len(view.shape) not in (1, 2):
-        raise InputError(f"{view.name}: only a cable or a sheet can be analysed")
-    if view.frames * np.prod(view.shape) > 8 * MOST_VALUES:
-        raise InputError(f"{view.name}: past the limit of {8 * MOST_VALUES:,} values; use --frames")
-    waves = Waves.of(view.read(), view.start, view.dt, view.origin, view.spacing)
-    with replacing(out) as partial, netCDF4.Dataset(partial, "w") as file:
-        file.format_version = FORMAT_VERSION
-        maps = {name: np.flip(values, view.descending) for name, values in waves.maps.items()}
-        dataclasses.replace(waves, maps=maps).write(file, add_view(file, view))
-    summary = waves.summary()
-    rotors = [
-        f"rotor: {r['sense']}, at x = {r['x']:.4g}, y = {r['y']:.4g}" for r in summary.pop("rotors")
-    ]
-    return [
-        f"{name}: {value:.4g}" for name, value in summary.items() if np.isfinite(value)
-    ] + rotors
+def _waves(look: FirstLook) -> dict[str, Any]:
+    if look.unfit_signal:
+        unknown = dict.fromkeys(("period", "duration", "speed"))
+        return {"polarity": "up", "beats": [], **unknown, "gaps": []}
+    survey, beats = look.survey, look.beats
+    period = beats.period and beats.period * look.whole.dt
+    return {
+        "polarity": "up" if survey.clean.sign > 0 else "down",
+        "beats": [float(f"{time:.7g}") for time in look.time_of(beats.times)],
+        "period": survey.pacing.period if survey.pacing and beats.is_regular else period,
+        "duration": survey.scales.duration,
+        "speed": survey.scales.speed if look.whole.shape else None,
+        "gaps": survey.gaps.frames.tolist(),
+    }
+
+
+def _omissions(look: FirstLook) -> list[str]:
+    seen, frames = look.excerpt.frames, look.whole.frames
+    unseen = f"only the first {seen} of {frames} frames were inspected; --frames {seen}: goes on"
+    return [unseen] * (seen < frames) + ([] if look.unfit_signal else look.survey.gaps.describe())
+
+
+def _listed(beats: list[float]) -> str:
+    times = [f"{time:.5g}" for time in beats[:LISTED_BEATS]] + ["..."] * (len(beats) > LISTED_BEATS)
+    return f"beats: {len(beats)}" + f", at {', '.join(times)}" * bool(beats)

@@ -11,7 +11,7 @@ from support.cases import write_netcdf
 from hpcfit import InputError
 from hpcfit.io.readers import open_recording
 from hpcfit.io.writer import new_recording
-from hpcfit.service.inspecting import analyse
+from hpcfit.service.analysing import analyse
 from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.unpacking import recording_of, unpack
 

@@ -1,5 +1,7 @@
-"""Video files."""
+"""Video files, through FFmpeg."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,54 +9,93 @@ from typing import Any
 import numpy as np
 
 from hpcfit.io.formats import lazy
-from hpcfit.io.formats.images import _grey
-from hpcfit.io.formats.stored import Stored, camera_scales
+from hpcfit.io.formats.stored import Scale, Stored, reading_cost
 
-CONTAINERS = (".mp4", ".mov", ".avi", ".gif")
+# A named format, as a playlist under such a suffix could make FFmpeg fetch other things.
+CONTAINERS = {".mp4": "mov", ".mov": "mov", ".avi": "avi", ".gif": "gif", ".mkv": "matroska"}
+MAX_PIXELS = 2**26
+ENTROPY_CODING = 3  # times as slow to decode, for each byte, as a zip file
 
 
 def read_video(path: Path, var: str | None) -> Stored:
+    with _opened(path) as file:
+        stream = file.streams.video[0]
+        packets = [
+            (p.pts, p.is_keyframe, p.size)
+            for p in file.demux(stream)
+            if p.size and not p.is_discard
+        ]
+        stamps, is_key, sizes = zip(*packets, strict=True)
+        has_times = None not in stamps and len(set(stamps)) == len(stamps)
+        times = np.sort(stamps) if has_times else np.arange(len(stamps))
+        steps = np.diff(times)
+        step = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 1.0
+        # An AVI counts the frames that it skipped, and an MP4 those that an edit hides.
+        if max(len(times), np.ptp(times) / step + 1) < stream.frames - 1 and _is_cut(path, stream):
+            raise EOFError("it has fewer frames than its header says")
+        picture, depth = (stream.height, stream.width), stream.format.components[0].bits
+        is_grey = stream.format.name.startswith("gray")
+        interval = 1000 * (step * stream.time_base if has_times else 1 / stream.guessed_rate)
+    if not 0 < math.prod(picture) <= MAX_PIXELS:
+        raise ValueError(f"its frames are of {picture} pixels")
+    layout = ("gray", "gray16le")[depth > 8] if is_grey else ("rgb24", "rgb48le")[depth > 8]
+    # Only these containers say when a reordered picture is shown.
+    can_seek = has_times and CONTAINERS[path.suffix.lower()] in ("mov", "matroska")
+    keys = np.searchsorted(times, sorted(itertools.compress(stamps, is_key))) if can_seek else ()
+    decoder = _Decoder(path, layout, picture, times, np.union1d(keys, [0]).astype(int))
+    shape = (len(times), *picture, *[3] * (not is_grey))
+    return Stored(
+        values=lazy.frames(decoder.decode, shape, np.uint16 if depth > 8 else np.uint8),
+        axes=("time", "y", "x", "colour")[: len(shape)],
+        numbers=times,
+        playback=Scale(float(interval), "ms", "its rate"),
+        cost=reading_cost(2 * math.prod(picture), ENTROPY_CODING * np.mean(sizes), 1),
+    )
+
+
+def _opened(path: Path) -> Any:
     import av
 
-    def opened() -> Any:
-        # A named format, as a playlist under this suffix could make FFmpeg fetch other things.
-        kind = {".gif": "gif", ".avi": "avi"}.get(path.suffix.lower(), "mov")
-        return av.open(f"file:{path.absolute()}", format=kind)
-
-    with opened() as file:
-        stream = file.streams.video[0]
-        times = sorted(packet.pts or 0 for packet in file.demux(stream) if packet.size)
-        if len(times) < stream.frames - 1:
-            raise EOFError("it has fewer frames than its header says")
-        shape = (len(times), stream.height, stream.width)
-        interval = (
-            1000
-            * float(stream.time_base)
-            * float(np.median(np.diff(times) if len(times) > 1 else 0))
-        )
-
-    def pictures() -> Iterator[tuple[int, Any]]:
-        with opened() as file:
-            yield from enumerate(file.decode(video=0))
-
-    cursor: dict[str, Any] = {"next": np.inf}
-
-    def decode(wanted: range) -> Iterator[np.ndarray]:
-        """Goes on from where the last read ended, if it can."""
-        if wanted.start < cursor["next"]:
-            cursor["pictures"] = pictures()
-        for index, picture in cursor["pictures"] if wanted else ():
-            cursor["next"] = index + 1
-            if index in wanted:
-                plain = picture.format.name in ("gray", "gray16le", "gray16be")
-                yield _grey(
-                    picture.to_ndarray(format=None if plain else "rgb24"), -1 if plain else 2
-                )
-            if index + 1 >= wanted.stop:
-                return
-
-    return Stored(
-        values=lazy.frames(decode, shape),
-        axes=("time", "y", "x"),
-        scales=camera_scales("its playback rate", time=interval),
+    return av.open(
+        f"file:{path.absolute()}", format=CONTAINERS[path.suffix.lower()], metadata_errors="ignore"
     )
+
+
+def _is_cut(path: Path, stream: Any) -> bool:
+    """Whether its index, if it has one, points past its end."""
+    entries = stream.index_entries
+    return len(entries) < stream.frames - 1 or entries[-1].pos >= path.stat().st_size
+
+
+class _Decoder:
+    """Goes on from where the last read ended, unless a key frame lies nearer."""
+
+    def __init__(
+        self, path: Path, layout: str, picture: tuple[int, int], times: np.ndarray, keys: np.ndarray
+    ) -> None:
+        from av.video.reformatter import VideoReformatter
+
+        self._path, self._times, self._keys = path, times, keys
+        self._layout = {"format": layout, "height": picture[0], "width": picture[1]}
+        self._converter = VideoReformatter()
+        self._pictures: Iterator[Any] = iter(())
+        self._next = len(times)
+
+    def decode(self, wanted: range) -> Iterator[np.ndarray]:
+        for index in wanted:
+            key = int(self._keys[np.searchsorted(self._keys, index, "right") - 1])
+            if not key <= self._next <= index:
+                self._pictures, self._next = self._from(key), key
+            skipped, self._next = index - self._next, index + 1
+            picture = next(itertools.islice(self._pictures, skipped, None), None)
+            if picture is None:
+                raise EOFError(f"frame {index} cannot be decoded")
+            yield self._converter.reformat(picture, **self._layout).to_ndarray()
+
+    def _from(self, key: int) -> Iterator[Any]:
+        with _opened(self._path) as file:
+            stream = file.streams.video[0]
+            stream.thread_type = "AUTO"
+            if key:
+                file.seek(int(self._times[key]), stream=stream)
+            yield from (p for p in file.decode(stream) if not key or p.pts >= self._times[key])

@@ -85,11 +85,12 @@ def _ticks_of(times: np.ndarray, declared: Scale | None = None) -> np.ndarray:
     if not (gaps.size and np.isfinite(gaps).all() and (gaps > 0).all()):
         return adjacent
     usual = np.quantile(gaps, 0.3, method="lower")
-    usual = gaps[np.abs(gaps / usual - 1) < 0.5].mean()
+    usual = gaps[np.abs(gaps / usual - 1) < 0.45].mean()
     if declared and abs(gaps.mean() / declared.step - 1) < AGREEING < abs(usual / gaps.mean() - 1):
         return adjacent  # stamps as coarse as the interval only seem to skip
     steps = np.rint(gaps / usual)
-    if steps.min() < 1 or steps.sum() > 2 * len(times):
+    is_whole = np.abs(gaps / usual - steps).max() < ON_TIME + 0.1
+    if steps.min() < 1 or steps.sum() > 2 * len(times) or not is_whole:
         return adjacent
     ticks = np.append(0, np.cumsum(steps)).astype(int)
     return ticks if _stray(times, ticks) < ON_TIME else adjacent

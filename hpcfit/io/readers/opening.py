@@ -17,11 +17,12 @@ from hpcfit.io.readers import channels
 from hpcfit.io.readers.axes import with_named_axes
 from hpcfit.io.readers.clock import read_clock
 from hpcfit.io.readers.colours import without_colour
-from hpcfit.measurements.recording import Recording
+from hpcfit.measurements.recording import ELECTROGRAMS, Recording
 
 MIN_FRAMES = 4
 MAX_FRAMES = 2**24
 MAX_CELLS = 2**30
+INTERLACED_VALUES = 2**26  # a read, where time is not first and every read may cross the file
 
 
 def open_recording(
@@ -54,7 +55,7 @@ def open_recording(
                 f"{path}: only {frames} frame(s); a fit needs at least {MIN_FRAMES}{doubts}"
             )
         stored, unexplained = channels.choose(path, stored, channel, position)
-        stored = without_colour(stored, colour_map if by_values else "none")
+        stored = without_colour(path, stored, colour_map if by_values else "none")
     recording = _as_recording(path, stored, dx, dt, upright, by_values)
     return dataclasses.replace(
         recording, is_one_channel=channel is not None and unexplained is None
@@ -131,7 +132,9 @@ def _as_recording(
         points=stored.points,
         notes=tuple(notes),
         warnings=(*stored.warnings, *clock.warnings),
-        cost=stored.cost or reading_cost(math.prod(shape)),
+        signal=next((x for x in ELECTROGRAMS if x in stored.variable.lower()), None),
+        cost=stored.cost or reading_cost(math.prod(shape), stored.compressed_bytes / len(ticks)),
+        run_length=INTERLACED_VALUES // math.prod(shape) if space and time > min(space) else 1,
     )
     descending = tuple(a - len(axes) for a, (_, x) in enumerate(axes) if x.step < 0 and upright)
     return recording.mirrored(descending) if descending else recording

@@ -3,12 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+READING = ("dx", "dt", "var", "frames", "time_axis", "channel", "position", "crop", "signal")
 KEYS = {
-    "dx": "recording.dx",
-    "dt": "recording.dt",
-    "var": "recording.var",
-    "frames": "recording.frames",
-    "time_axis": "recording.time_axis",
+    **{name: f"recording.{name}" for name in READING},
     "model": "model.name",
     "members": "ensemble.members",
     "devices": "devices.count",

@@ -13,6 +13,7 @@ from hpcfit.settings import Count, NonNegative, Number, Positive, Table, Whole
 
 FORMAT_VERSION = 1
 MAX_SIMULATED_CELLS = 2**28
+RANGE = r"(-?\d{1,10})?:(-?\d{1,10})?"
 
 
 class RecordingSettings(CameraSettings):
@@ -21,18 +22,43 @@ class RecordingSettings(CameraSettings):
     dx: Positive | None = None
     dt: Positive | None = None
     frames: str = ":"
-    time_axis: Annotated[int, Field(ge=-4, le=3)] | None = None
+    crop: str | None = None
+    time_axis: Annotated[int, Field(ge=-6, le=5)] | None = None
+    channel: str | None = None
+    position: str | None = None
+    interleaved: Annotated[Count, Field(le=16)] | None = None
+    colour_map: str = "auto"
+
+    @field_validator("channel", "position", mode="before")
+    @classmethod
+    def _as_text(cls, choice: Any) -> Any:
+        return str(choice) if type(choice) is int else choice
 
     @field_validator("frames")
     @classmethod
     def _is_a_range(cls, text: str) -> str:
-        if not re.fullmatch(r"(-?\d{1,10})?:(-?\d{1,10})?", text := text.replace(" ", "")):
-            raise ValueError("should be FIRST:END, as in 100:250")
+        if not re.fullmatch(rf"{RANGE}(:([1-9]\d{{0,9}})?)?", text := text.replace(" ", "")):
+            raise ValueError("should be FIRST:END or FIRST:END:STEP, as in 100:250 or 0:600:2")
+        return text
+
+    @field_validator("crop")
+    @classmethod
+    def _is_a_box(cls, text: str | None) -> str | None:
+        if text and not re.fullmatch(rf"{RANGE}(,{RANGE}){{0,2}}", text := text.replace(" ", "")):
+            raise ValueError("should be Y0:Y1,X0:X1, as in 0:100,20:80")
         return text
 
     @property
     def frame_range(self) -> slice:
-        return slice(*(int(end) if end else None for end in self.frames.split(":")))
+        return _as_slice(self.frames)
+
+    @property
+    def box(self) -> tuple[slice, ...]:
+        return tuple(map(_as_slice, self.crop.split(","))) if self.crop else ()
+
+
+def _as_slice(text: str) -> slice:
+    return slice(*(int(end) if end else None for end in text.split(":")))
 
 
 class SimulateSettings(Table):

@@ -47,7 +47,7 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
         "verdict": verdict.grade,
         "state": "failed" if verdict.failure else "finished",
         "failure": verdict.failure,
-        "warnings": verdict.warnings,
+        "warnings": [*verdict.warnings, *inputs.warnings],
         "parameters": space.reported(estimate.logs),
         "loss": verdict.mean_square,
         "explained": verdict.explained,

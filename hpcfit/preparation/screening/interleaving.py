@@ -1,0 +1,92 @@
+"""Channels that take turns, frame by frame, as under two alternating lights."""
+
+import dataclasses
+
+import numpy as np
+from scipy import ndimage
+
+from hpcfit.errors import InputError
+from hpcfit.geometry.view import Region
+from hpcfit.io.readers import channels
+from hpcfit.measurements.recording import Recording
+from hpcfit.preparation.screening.overview import Overview
+
+MOST_CHANNELS = 4
+FRAMES, SECONDS = 1024, 0.3  # of the opening that is looked at
+UNLIKE = 1.8  # times as far from the next frame as from the next of its own channel
+VISIBLE = 0.03  # of a channel's range; flicker is less
+
+
+def one_channel(
+    recording: Recording, choice: channels.Choice, count: int | None, first: int = 0
+) -> Recording:
+    """The recording itself, unless `count` channels alternate; by default its values tell.
+
+    Channel 0 is the one in the file's first frame, which lies `first` frames before this one's.
+    """
+    if count != 1 and recording.is_sheet:
+        frames = int(min(FRAMES, max(24, SECONDS / max(recording.cost, 1e-9))))
+        count = count or _channels_in(Overview.of(recording.crop(slice(frames))).blocks)
+    if count in (None, 1):
+        channels.numbers_in(recording.name, choice or 0, [""], "--channel")
+        return recording
+    assert count
+    if choice is None:
+        raise InputError(
+            f"{recording.name}: its frames alternate between {count} interleaved channels; choose "
+            f"one with --channel 0 to {count - 1}, or with --frames 0::{count}. If they are one "
+            "channel, set recording.interleaved=1"
+        )
+    numbers = channels.numbers_in(recording.name, choice, [""] * count, "--channel")
+    parts = [recording.crop(slice((number - first) % count, None, count)) for number in numbers]
+
+    def source(frames: slice, region: Region) -> np.ndarray:
+        values = [part.read(frames, region) for part in parts]
+        return channels.ratio(*values) if len(values) > 1 else values[0]
+
+    note = f"channel {' over '.join(map(str, numbers))} of {count} that alternate"
+    return dataclasses.replace(
+        parts[0],
+        source=source,
+        frames=min(part.frames for part in parts),
+        notes=(note, *recording.notes),
+        warnings=(*recording.warnings, *_swaps(recording, count)),
+        cost=parts[0].cost * len(parts),
+    )
+
+
+def _channels_in(blocks: np.ndarray) -> int:
+    if len(blocks) < 6 * MOST_CHANNELS or not blocks.size:
+        return 1
+    distances = [_distance(blocks, lag) for lag in range(1, MOST_CHANNELS + 1)]
+    for count in range(2, MOST_CHANNELS + 1):
+        if min(distances[: count - 1]) > UNLIKE * distances[count - 1]:
+            ranges = [_distance(blocks, count * lag) for lag in 2 ** np.arange(8)]
+            return count if distances[0] > VISIBLE * np.nanmax(ranges) else 1
+    return 1
+
+
+def _distance(blocks: np.ndarray, lag: int) -> float:
+    """The mean between frames this far apart, less the tenth that odd frames may make."""
+    moves = np.abs(blocks[lag:] - blocks[:-lag])
+    moves = np.sort(np.nanmean(moves[np.isfinite(moves).any(1)], 1))
+    return float(moves[: -(-9 * len(moves) // 10)].mean()) if moves.size else np.nan
+
+
+def _swaps(recording: Recording, count: int) -> list[str]:
+    """A frame that was lost without a trace makes the channels change places."""
+    frames = int(max(24, 5 * SECONDS / max(recording.cost, 1e-9)))
+    blocks = Overview.of(recording.crop(slice(frames))).blocks
+    rounds = np.nan_to_num(blocks[: len(blocks) // count * count]).reshape(
+        -1, count, blocks.shape[1]
+    )
+    rounds = rounds - rounds.mean(1, keepdims=True)
+    rounds /= np.maximum(np.linalg.norm(rounds, axis=(1, 2), keepdims=True), 1e-30)
+    usual = np.median(rounds[: max(3, len(rounds) // 8)], 0)
+    turned = [np.sum(rounds * np.roll(usual, shift, 0), (1, 2)) for shift in range(count)]
+    is_swapped = (np.argmax(turned, 0) > 0) & (np.max(turned, 0) > 0.8)
+    is_swapped = ndimage.minimum_filter1d(is_swapped, 9, origin=-4)
+    if not is_swapped.any() or np.median(np.max(turned, 0)) < 0.8:
+        return []
+    frame = count * int(is_swapped.argmax())
+    return [f"its channels change places near frame {frame}; keep to one side of it with --frames"]

@@ -1,0 +1,128 @@
+"""Frames that show the light or the camera, and not the tissue."""
+
+import numpy as np
+from scipy import ndimage
+
+from hpcfit.analysis import waveforms
+from hpcfit.preparation.screening.overview import Overview
+
+FLASH = 0.2  # of the waves' height, in most of the view at once
+SPOT = 1.5  # of that height, in a few blocks
+BEYOND = 0.25  # of their range, by which a change of the light leaves it
+LONGEST_FLASH = 12  # frames
+STILL = 0.1  # of the changes before and after; a video's codec alters a repeated frame a little
+ROUNDS = 6
+
+MISSING, REPEATED, UNLIT = "missing", "repeats", "in other light"
+
+
+def find_odd_frames(overview: Overview) -> dict[str, np.ndarray]:
+    """Their numbers, by kind."""
+    blocks = overview.blocks
+    missing = ~np.isfinite(blocks).any(1)
+    repeated = _repeats(overview.changes) & ~missing
+    good = ~(missing | repeated)
+    for _ in range(ROUNDS):  # the grossest hide the rest
+        if good.sum() < 12:
+            break
+        traces = waveforms.without_gaps(blocks[good])
+        odd = _switched(traces)
+        odd = odd if odd.any() else _flashes(traces)
+        if not odd.any():
+            break
+        good[np.flatnonzero(good)[odd]] = False
+    kinds = {MISSING: missing, REPEATED: repeated, UNLIT: ~(good | missing | repeated)}
+    return {kind: np.flatnonzero(frames) for kind, frames in kinds.items() if frames.any()}
+
+
+def runs(marked: np.ndarray) -> np.ndarray:
+    """The first and the end of each run of True."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _repeats(changes: np.ndarray) -> np.ndarray:
+    """Frames that stop short. Tissue without noise also lies still, but it comes to rest slowly."""
+    moving = changes[changes > 0]
+    if not moving.size:
+        return np.zeros(len(changes), bool)
+    around = np.minimum(np.append(np.nan, changes[:-1]), np.append(changes[1:], np.nan))
+    repeated = (changes == 0) | (changes < STILL * around)
+    least, usual = np.quantile(moving, [0.05, 0.5])
+    for first, end in runs(repeated):
+        borders = changes[[first - 1, min(end, len(changes) - 1) if end < len(changes) else 0]]
+        is_abrupt = np.fmin.reduce(borders) > 0.2 * usual or np.isnan(borders).all()
+        repeated[first:end] = is_abrupt and (first > 1 or least > 0.2 * usual)
+    return repeated
+
+
+def _switched(traces: np.ndarray) -> np.ndarray:
+    """Runs at a level that the waves never reach, entered and left faster than a wave recovers."""
+    level = (traces - np.median(traces, 0)).mean(1)
+    candidates = [
+        _with_edges(sign * level, sign * level > np.max(sign * level) - depth * np.ptp(level))
+        for depth in (0.5, 0.15)
+        for sign in (1, -1)
+    ]
+    for odd in sorted(candidates, key=np.sum):
+        kept = traces[~odd]
+        if not odd.any() or len(kept) < max(12, len(traces) / 4):
+            continue
+        steady = waveforms.detrended(kept)
+        strong = waveforms.stronger(steady)
+        # Or what was taken for the light is the only signal that there is.
+        has_waves = waveforms.autocorrelation(steady[:, strong])[1] > 0.3
+        if not has_waves or (len(runs(odd)) > 2 and waveforms.memory(steady[:, strong]) < 3):
+            continue
+        low, high = kept[:, strong].min(0), kept[:, strong].max(0)
+        outside = np.maximum(traces[odd][:, strong] - high, low - traces[odd][:, strong])
+        excess = np.median(outside / np.maximum(high - low, 1e-300), 1)
+        if BEYOND < excess.max() < 1e4:  # a model at rest is no wave, however it ripples
+            return odd
+    return np.zeros(len(traces), bool)
+
+
+def _with_edges(level: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The `high` runs and the slopes that lead down from them; or none, if a slope is slow."""
+    odd = high.copy()
+    for first, end in runs(high):
+        is_at_an_end = first == 0 or end == len(level)
+        longest = max(3, 0.1 * (len(level) - high.sum() if is_at_an_end else end - first))
+        for values, marks, start in (level, odd, end), (level[::-1], odd[::-1], len(level) - first):
+            falls = -np.diff(values[start - 1 : start + int(2 * longest) + 1])
+            if not falls.size:
+                continue
+            is_falling = falls > 0.1 * np.maximum.accumulate(falls)
+            length = int(np.argmin(np.append(is_falling, False)))
+            if length > longest or falls[:length].sum() < 0.4 * (
+                level.max() - np.median(level[~high])
+            ):
+                return np.zeros(len(level), bool)
+            marks[start : start + length - 1] = True
+    return odd
+
+
+def _flashes(traces: np.ndarray) -> np.ndarray:
+    """Frames that leave their neighbours' median, for much less time than a wave lasts."""
+    steady = waveforms.detrended(waveforms.without_spikes(traces))
+    strong = waveforms.stronger(steady)
+    reach = min(waveforms.memory(steady[:, strong]) // 3, LONGEST_FLASH)
+    if not reach:
+        return np.zeros(len(traces), bool)
+    calm = np.stack([ndimage.median_filter(x, 2 * reach + 1, mode="nearest") for x in traces.T], 1)
+    heights = np.ptp(np.quantile(waveforms.detrended(calm), [0.01, 0.99], axis=0), axis=0)
+    heights = np.maximum(heights, np.median(heights[strong]) * np.where(strong, 0.3, 1))
+    padded = np.pad(calm, ((reach + 1, reach + 1), (0, 0)), "edge")
+    # A median also cuts the tip off an upstroke, after which the level is not what it was before.
+    allowance = np.abs(padded[2 * reach + 2 :] - padded[: -2 * reach - 2]) / 2
+    departure = traces - calm
+    for end, inward in (0, 1), (-1, -1):  # where the median has only one side
+        departure[end] = traces[end] - traces[end + inward]
+        allowance[end] = 5 * np.abs(traces[end + inward] - traces[end + 2 * inward])
+    noise = np.median(np.abs(np.diff(traces, axis=0)), 0)
+    excess = np.sign(departure) * np.maximum(np.abs(departure) - allowance, 0)
+    excess /= np.maximum(heights, 1e-300)
+    common = np.abs(np.median(excess[:, strong], 1))
+    local = np.sort(np.abs(excess) - 8 * noise / np.maximum(heights, 1e-300), 1)[:, -2:][:, 0]
+    flicker = np.median(np.abs(np.diff(np.median((traces / heights.clip(1e-300))[:, strong], 1))))
+    score = np.maximum(common / max(FLASH, 6 * flicker), local / SPOT)
+    return (score > 1) & (score > ndimage.maximum_filter1d(score, 2 * reach + 1) / 2)

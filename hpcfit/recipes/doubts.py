@@ -1,0 +1,158 @@
+"""What may be wrong with a recording as it was read, and what no model here can fit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.analysis import waveforms
+from hpcfit.analysis.beats import REGULAR
+from hpcfit.preparation import motion
+from hpcfit.preparation.scales import PATCH_FRAMES
+from hpcfit.preparation.screening.halves import find_halves
+from hpcfit.preparation.screening.overview import block_means
+from hpcfit.recipes.first_look import FirstLook
+
+MILLISECONDS = {"ms": 1.0, "s": 1e3, "sec": 1e3, "seconds": 1e3, "us": 1e-3}
+DURATIONS = (4.0, 4000.0)  # ms: from a mouse's spike to a culture's twitch
+FASTEST = 20.0  # mm/ms, five times a Purkinje fibre's
+CALCIUM = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Its text names the remedy, and if it `stops_a_fit`, how to overrule it."""
+
+    text: str
+    stops_a_fit: bool = False
+
+
+def find_doubts(look: FirstLook) -> list[Doubt]:
+    """The likeliest cause comes first, as it may explain the rest."""
+    if kind := look.unfit_signal:
+        return [_unfit(look, kind)]
+    if look.whole.cloud or len(look.whole.shape) > 2:
+        return []
+    if look.survey.is_camera and (causes := [*_noise_alone(look), *_halves(look)]):
+        return causes
+    doubts = [Doubt(text) for text in look.survey.clean.doubts]
+    doubts += [Doubt(CALCIUM)] * (look.options.recording.signal == "calcium")
+    return [*_two_humps(look), *_rhythm(look), *doubts, *_leads(look), *_scales(look)]
+
+
+def _unfit(look: FirstLook, kind: str) -> Doubt:
+    what = "activation times" if kind == "activation" else f"{kind} electrograms"
+    is_matrix = len(look.whole.shape) == 1 and not look.whole.cloud
+    leads = f", as a matrix of {look.whole.shape[0]} leads" if is_matrix else ""
+    overruled = "; if they are action potentials after all, pass --signal voltage"
+    return Doubt(
+        f"it holds {what}{leads}, and hpcfit fits only action potentials, calcium and motion"
+        + overruled * (look.options.recording.signal == "auto"),
+        stops_a_fit=True,
+    )
+
+
+def _noise_alone(look: FirstLook) -> Iterator[Doubt]:
+    v = look.survey.gaps.left_out(look.survey.pixels).read()
+    if len(v) < 32 or v.ndim < 2:
+        return
+    # Waves show in what neighbouring frames share, or else in what neighbouring cells do.
+    blocks = block_means(v, max(1, min(v.shape[1:]) // 8))
+    steady = waveforms.detrended(waveforms.without_gaps(waveforms.some_traces(blocks)))
+    if not steady.size:
+        return
+    likeness = np.abs(np.mean(steady[1:] * steady[:-1], 0)) / steady.var(0).clip(1e-300)
+    spectrum = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(steady.T + 1e-300)))
+    chance = (1 + math.sqrt(steady.shape[1] / len(v))) ** 2
+    if likeness.max() < 5 / math.sqrt(len(v)) and spectrum.max() < 1.5 * chance:
+        yield Doubt(
+            "it shows noise and no waves; check --var, --channel, --frames and --time-axis, or "
+            "pass --signal voltage to fit it anyway",
+            stops_a_fit=look.options.recording.signal == "auto",
+        )
+
+
+def _halves(look: FirstLook) -> Iterator[Doubt]:
+    whole, pixels = look.whole, look.survey.gaps.bridged(look.survey.pixels)
+    if not whole.is_sheet or look.survey.scales.sparse or look.survey.clean.is_motion:
+        return
+    if not (halves := find_halves(pixels.read(slice(PATCH_FRAMES)))):
+        return
+    axis, size = halves.axis, whole.shape[halves.axis]
+    width = round(pixels.spacing[axis] / whole.spacing[axis])
+    cut = size // 2 if abs(halves.cut * width - size / 2) <= width else halves.cut * width
+    cut = size - cut if axis - 2 in whole.descending else cut
+    rows, columns = (f"0:{n}" for n in whole.shape)
+    crops = [f"{rows},{x}" if axis else f"{x},{columns}" for x in (f"0:{cut}", f"{cut}:{size}")]
+    yield Doubt(
+        f"its frames seem to hold two pictures {'side by side' if axis else 'one above the other'}"
+        f"{', one of them upside down' * halves.opposed}; choose one with --crop {crops[0]} or "
+        f"--crop {crops[1]}" + ", or set recording.polarity if they are one" * halves.opposed,
+        stops_a_fit=halves.opposed and look.options.recording.polarity == "auto",
+    )
+
+
+def _rhythm(look: FirstLook) -> Iterator[Doubt]:
+    """Separate beats need a source, and the only one that a fit can find is steady pacing."""
+    options, survey, beats = look.options, look.survey, look.beats
+    if beats.is_regular or beats.sweep is None or options.stimulus:
+        return
+    intervals = np.diff(beats.times)
+    shown = ", ".join(f"{x * look.whole.dt:.4g}" for x in intervals[:8]) + ", ..." * (
+        len(intervals) > 8
+    )
+    text = f"its beats are irregular, {shown} apart, and a fit follows only steady pacing"
+    remedy = "keep to the even beats with --frames, or give each as a [[stimulus]]"
+    is_hopeless = (
+        survey.is_camera
+        and not survey.pacing
+        and beats.sweep < intervals.min() / 2
+        and options.sources.pacing == "auto"
+        and options.fit.method != "adam"
+    )
+    anyway = "; sources.pacing = false fits it with no source" * is_hopeless
+    yield Doubt(f"{text}; {remedy}{anyway}", stops_a_fit=is_hopeless)
+
+
+def _two_humps(look: FirstLook) -> Iterator[Doubt]:
+    """They pass for beats in pairs, or for one whose polarity is unclear."""
+    survey, intervals = look.survey, np.diff(look.beats.times)
+    is_open = look.options.recording.signal == "auto" and not survey.clean.is_motion
+    is_paired = len(intervals) > 2 and np.allclose(intervals[2:], intervals[:-2], rtol=REGULAR)
+    is_odd = survey.clean.doubts or (is_paired and not look.beats.is_regular)
+    is_suspect = is_open and is_odd and survey.is_camera and look.whole.is_sheet
+    if is_suspect and motion.two_humps(survey.clean.recording.read()):
+        yield Doubt(
+            "each cycle has two humps, as motion has, or a colour map turned to grey; for "
+            "motion, pass --signal motion"
+        )
+
+
+def _leads(look: FirstLook) -> Iterator[Doubt]:
+    if len(look.whole.shape) != 1 or look.whole.shape[0] < 8 or look.survey.scales.sparse:
+        return
+    v = look.survey.clean.recording.read()
+    near, far = (np.nanmean(np.abs(v - np.roll(v, lag, 1))) for lag in (1, v.shape[1] // 3))
+    if near > 0.8 * far and near > 3 * look.survey.scales.noise:
+        yield Doubt(
+            "neighbouring columns are no more alike than distant ones, as in a matrix of leads, "
+            "but they are read as a cable; give their positions, or check --time-axis"
+        )
+
+
+def _scales(look: FirstLook) -> Iterator[Doubt]:
+    """Only a file that names its units can be held against physiology."""
+    scales, units = look.survey.scales, look.whole.units
+    if not (factor := MILLISECONDS.get(units.get("time", ""))) or not look.survey.is_camera:
+        return
+    if not DURATIONS[0] < scales.duration * factor < DURATIONS[1]:
+        yield Doubt(
+            f"its waves would last {scales.duration * factor:.3g} ms, which no heart's do; if the "
+            "file's frame interval is wrong, pass --dt"
+        )
+    elif units.get("length") == "mm" and scales.speed / factor > FASTEST:
+        yield Doubt(
+            f"its waves would travel at {scales.speed / factor:.3g} mm/ms, which no heart's do; "
+            "if the file's pixel size is wrong, pass --dx"
+        )

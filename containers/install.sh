@@ -2,8 +2,8 @@
 # Installs /opt/source into /opt/hpcfit, inside an image. g++ stays, to build the fused kernels.
 set -eu
 case "$1" in
-  cuda12) extra='[cuda12]' ;;
-  cpu) extra='' ;;
+  cuda12) extra='[all,cuda12]' ;;
+  cpu) extra='[all]' ;;
   *) echo "ACCELERATOR should be cuda12 or cpu, not '$1'" >&2; exit 2 ;;
 esac
 

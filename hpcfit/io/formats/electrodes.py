@@ -1,116 +1,204 @@
 """Electrode tables in CSV, as a spreadsheet saves them.
 
 Long: columns time, x, y[, z] and v, with one row a sample. Wide: one column an electrode, with
-rows that begin x and y[, z] before those that begin with a time.
+rows that begin x and y[, z] before those that begin with a time. Either may have a row of units.
 """
 
-import csv
+import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hpcfit.errors import InputError, suggestion
+from hpcfit.io import numerals, tables
 from hpcfit.io.formats.stored import Coordinate, Scale, Stored
+from hpcfit.io.tables import Body, Row
 from hpcfit.text_files import read_text
 
 MAX_BYTES = 2**28
 MAX_VALUES = 2**27
+MAX_LINE = 2**24
+HEAD = 50  # lines, among which the header is
+AXES = ("x", "y", "z")
 TIMES = ("time", "t")
 LABELS = ("", "electrode", "channel", "name", "label", "id")
-MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
-
-Row = tuple[int, list[str]]
+SIZES = {
+    "time": {"us": 1e-3, "ms": 1.0, "s": 1e3, "min": 6e4},
+    "length": {"um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3},
+    "voltage": {"uV": 1e-3, "mV": 1.0, "V": 1e3},
+}
+SPELLINGS = {
+    **{unit.lower(): unit for sizes in SIZES.values() for unit in sizes},
+    **dict.fromkeys(("msec", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("sec", "second", "seconds"), "s"),
+    **dict.fromkeys(("micron", "microns"), "um"),
+    **dict.fromkeys(("-", "--", "\N{EN DASH}", "\N{EM DASH}", "unit", "units"), ""),
+}
 
 
 def read_electrodes(path: Path, var: str | None) -> Stored:
-    lines = read_text(path, MAX_BYTES).split("\n")
-    used = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if line.strip(" \t;,") and not re.match('"?(#|sep=)', line, re.IGNORECASE)
-    ]
-    delimiter = next((mark for mark in ";\t" if used and mark in used[-1][1]), ",")
-    cells = csv.reader((line for _, line in used), delimiter=delimiter, skipinitialspace=True)
-    rows = [(number, row) for (number, _), row in zip(used, cells, strict=False)]
-    for index, (_, row) in enumerate(rows[:20]):
-        titles = [_title(cell)[0] for cell in row]
-        if "x" in titles[1:] or (titles[0] == "x" and set(titles) & set(TIMES)):
-            return _long(path, rows[index:], var)
-        if titles[0] in ("x", "y", "z"):
-            return _wide(path, rows, index)
-    raise InputError(f"{path}: it gives no positions; use columns time,x,y,v, or rows x and y")
+    text = read_text(path, MAX_BYTES)
+    head = list(itertools.islice(tables.lines_of(text), HEAD))
+    if any(len(line) > MAX_LINE for _, line in head):
+        raise InputError(f"{path}: a line is over {MAX_LINE:,} characters; save one row a time")
+    for (index, (_, line)), delimiter in itertools.product(enumerate(head), tables.DELIMITERS):
+        titles = [_title(cell)[0] for cell in tables.split(line[:5000], delimiter)]
+        is_long = "x" in titles[1:] or (titles[0] == "x" and set(titles) & set(TIMES))
+        if is_long or (titles[0] in AXES and titles[1:]):
+            lines = head[index if is_long else 0 : index + 8]
+            rows = [(number, tables.split(line, delimiter)) for number, line in lines]
+            if is_long:
+                return _long(path, text, delimiter, rows, var)
+            return _wide(path, text, delimiter, rows)
+    raise InputError(f"{path}: {_without_positions(head)}")
 
 
-def _title(cell: str) -> tuple[str, str]:
-    """The name and the unit, from "Time (ms)", "x [mm]" or "x_mm"."""
-    found = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]]|_(ms|s|mm|cm|um))?", cell.strip(), re.DOTALL)
+def _without_positions(head: list[tuple[int, str]]) -> str:
+    cells = re.split(r'[\s;,|"]+', head[-1][1][:5000].strip()) if head else []
+    if sum(bool(numerals.marks_of(cell)) for cell in cells) < max(2, 0.7 * len(cells)):
+        return "it gives no positions; use columns time,x,y,v, or rows x and y"
+    return (
+        "it looks like a matrix of leads without positions. Save one column a lead after a column "
+        "of times, under rows that begin x, y and z and hold each lead's position; or one row a "
+        "sample, under the header time,x,y,z,v"
+    )
+
+
+def _title(cell: str) -> tuple[str, str, str]:
+    """The name in lower case, the unit, and the name, from "Time (ms)", "x [mm]" or "x_mm"."""
+    pattern = r"(.*?)\s*(?:[(\[](.*)[)\]]|[_/ ]\s*(ms|s|mm|cm|[u\xb5\u03bc]m))?"
+    found = re.fullmatch(pattern, cell.strip()[:200], re.DOTALL)
     assert found
-    return found[1].lower(), found[2] or found[3] or ""
+    return found[1].lower(), _unit(found[2] or found[3] or ""), found[1]
 
 
-def _numbers(path: Path, rows: list[Row], columns: list[int], width: int) -> np.ndarray:
-    def number(line: int, cell: str) -> float:
-        text = cell.strip().replace(",", ".").replace("\N{MINUS SIGN}", "-")
-        try:
-            return np.nan if text.lower() in MISSING else float(text.replace("_", " "))
-        except ValueError:
-            raise InputError(f"{path}: line {line}: {cell!r:.40} is not a number") from None
+def _unit(cell: str) -> str:
+    # In a legacy code page the micro sign is undecodable.
+    unit = re.sub("^[\xb5\u03bc\ufffd]", "u", cell.strip().strip("()[] "))
+    return SPELLINGS.get(unit.lower(), unit)
 
-    for line, cells in rows:
-        if any(cell.strip() for cell in cells[width:]):
+
+def _is_words(cells: Sequence[str]) -> bool:
+    return not any(numerals.marks_of(cell) or cell.strip()[:1].isdigit() for cell in cells)
+
+
+def _in_one_unit(path: Path, values: np.ndarray, units: Sequence[str], kind: str) -> str:
+    """Converts the columns, in place, to the first unit that is given, and returns that."""
+    given, sizes = list(dict.fromkeys(filter(None, units))), SIZES[kind]
+    if given[1:]:
+        if not set(units) <= set(sizes):
+            listed = ", ".join(repr(unit or "none") for unit in dict.fromkeys(units))
             raise InputError(
-                f"{path}: line {line} has more cells than the first; with decimal commas, "
-                "separate the columns by semicolons"
+                f"{path}: its {kind}s are in different units ({listed:.80}); give each as one of "
+                f"{', '.join(sizes)}"
             )
-        if not cells[min(width, max(columns) + 1) - 1 :]:
-            raise InputError(f"{path}: line {line} has too few cells; is the file cut short?")
-    values = [[number(line, cells[column]) for column in columns] for line, cells in rows]
-    return np.array(values).reshape(len(rows), len(columns))
+        values *= [sizes[unit] / sizes[given[0]] for unit in units]
+    return given[0] if given else ""
 
 
-def _stored(path: Path, v: np.ndarray, times: np.ndarray, at: np.ndarray, *units: str) -> Stored:
+def _stored(
+    path: Path, v: np.ndarray, times: np.ndarray, at: np.ndarray, *units: str, variable: str = ""
+) -> Stored:
+    """`units` are those of time, length and the signal."""
+    if not len(times):
+        raise InputError(f"{path}: it has a header, and no samples; is the file cut short?")
     if not (np.isfinite(times).all() and np.isfinite(at).all()):
-        raise InputError(f"{path}: a time or a position is missing")
+        raise InputError(f"{path}: a time or a position is missing; fill it in, or remove its row")
     return Stored(
         values=v,
         axes=("time", "point"),
         coordinates={0: Coordinate(times, units[0], "its times")},
         scales={"x": Scale(1.0, units[1], "its positions")},
         points=at,
+        notes=(f"its values are in {units[2]}",) if units[2] else (),
+        variable=variable,
     )
 
 
-def _long(path: Path, rows: list[Row], var: str | None) -> Stored:
-    titles, units = zip(*map(_title, rows[0][1]), strict=True)
-    axes = [titles.index(axis) for axis in "xyz" if axis in titles]
-    signals = [title for title in titles if title not in (*TIMES, *"xyz", *LABELS)]
+def _long(path: Path, text: str, delimiter: str, rows: list[Row], var: str | None) -> Stored:
+    last, header = rows[0]
+    titles, titled_units, names = zip(*map(_title, header), strict=True)
+    signals = [title for title in titles if title not in (*TIMES, *AXES, *LABELS)]
     if var and _title(var)[0] not in signals:
         raise InputError(f"{path}: no column '{var}' (--var); {suggestion(var, signals)}")
     if not var and "v" not in signals and len(signals) != 1:
-        raise InputError(f"{path}: it holds {', '.join(titles)}; name the voltage with --var")
+        raise InputError(f"{path}: it holds {', '.join(titles):.200}; name the voltage with --var")
     if not (clocks := [titles.index(name) for name in TIMES if name in titles]):
         raise InputError(f"{path}: no column is named time")
     signal = titles.index(_title(var)[0] if var else "v" if "v" in signals else signals[0])
-    table = _numbers(path, rows[1:], [clocks[0], signal, *axes], len(titles))
-    times, frame = np.unique(table[:, 0], return_inverse=True)
-    position, point = np.unique(table[:, 2:], axis=0, return_inverse=True)
-    if len(times) * len(position) > MAX_VALUES:
-        raise InputError(f"{path}: its electrodes do not share their sampling times")
-    if len(np.unique(frame * len(position) + point.ravel())) < len(table):
-        raise InputError(f"{path}: an electrode has two rows for one time")
-    v = np.full((len(times), len(position)), np.nan)
-    v[frame, point.ravel()] = table[:, 1]
-    return _stored(path, v, times, position, units[clocks[0]], units[axes[0]])
+    columns = [clocks[0], signal, *(titles.index(axis) for axis in AXES if axis in titles)]
+    units = [titled_units[column] for column in columns]
+    for line, cells in rows[1:2]:
+        under = [(cells[column:] or [""])[0] for column in columns]
+        if _is_words([under[0], *under[2:]]):
+            last = line
+            units = [_agreed(path, line, *pair) for pair in zip(units, under, strict=True)]
+
+    table = Body(path, text, delimiter, last, len(header), columns).read()[0]
+    v, times, position = _pivoted(path, table)
+    length = _in_one_unit(path, position, units[2:], "length")
+    return _stored(path, v, times, position, units[0], length, units[1], variable=names[signal])
 
 
-def _wide(path: Path, rows: list[Row], first: int) -> Stored:
-    heads = {_title(row[1][0])[0]: row for row in rows[: first + 5]}
-    places = [heads[axis] for axis in "xyz" if axis in heads]
+def _agreed(path: Path, line: int, titled: str, cell: str) -> str:
+    if (unit := _unit(cell)) and titled and unit != titled:
+        raise InputError(
+            f"{path}: line {line} says {unit} where the header says {titled}; mend one"
+        )
+    return unit or titled
+
+
+def _pivoted(path: Path, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From rows of time, v and position: v(time, point), the times and the positions, sorted."""
+    from pandas import factorize  # it hashes, where numpy.unique would sort every row
+
+    point = np.zeros(len(table), int)
+    for axis in table.T[2:]:
+        codes, places = factorize(axis, sort=True, use_na_sentinel=False)
+        point = factorize(point * len(places) + codes, sort=True)[0]
+    position = np.empty((point.max(initial=-1) + 1, table.shape[1] - 2))
+    position[point] = table[:, 2:]
+    frame, times = factorize(table[:, 0], sort=True, use_na_sentinel=False)
+    if len(times) * len(position) > min(MAX_VALUES, max(2**24, 100 * len(table))):
+        raise InputError(f"{path}: its electrodes do not share their sampling times; resample them")
+    is_given = np.zeros((len(times), len(position)), bool)
+    is_given[frame, point] = True
+    if is_given.sum() < len(table) and np.isfinite(times).all() and np.isfinite(position).all():
+        twice = np.bincount(frame) > is_given.sum(1)
+        raise InputError(
+            f"{path}: an electrode has two rows for one time, {times[twice][0]:g}; remove one"
+        )
+    v = np.full(is_given.shape, np.nan)
+    v[frame, point] = table[:, 1]
+    return v, times, position
+
+
+def _wide(path: Path, text: str, delimiter: str, rows: list[Row]) -> Stored:
+    heads = {_title(row[1][0])[0]: row for row in rows}
+    places = [heads[axis] for axis in AXES if axis in heads]
     clock = next((heads[name] for name in TIMES if name in heads), None)
     width = max(index for index, cell in enumerate(places[0][1]) if cell.strip()) + 1
-    position = _numbers(path, places, list(range(1, width)), width).T
-    last_head = max(line for line, _ in [*places, *filter(None, [clock])])
-    table = _numbers(path, [row for row in rows if row[0] > last_head], list(range(width)), width)
-    units = _title(clock[1][0])[1] if clock else "", _title(places[0][1][0])[1]
-    return _stored(path, table[:, 1:], table[:, 0], position, *units)
+    padding = len(places[0][1]) - width
+    tables.check_rows(path, delimiter, width, width, places, padding)
+    if width < 2 or any(len(cells) < width for _, cells in places):
+        raise InputError(f"{path}: its rows x, y and z have too few cells; give every position")
+    last = max(line for line, _ in [*places, *filter(None, [clock])])
+    time, voltages = _title(clock[1][0])[1] if clock else "", [""] * (width - 1)
+    for line, cells in rows:
+        units = [_unit(cell) for cell in cells[:width]] + [""] * (width - len(cells))
+        is_units = units[0] in SIZES["time"] or not SIZES["voltage"].keys().isdisjoint(units[1:])
+        if line > last and not _is_words(cells):
+            break
+        if is_units and _is_words(cells):
+            time = _agreed(path, line, time, cells[0] if units[0] in SIZES["time"] else "")
+            voltages = units[1:]
+        last = max(last, line)
+
+    beside = [(line, cell) for line, cells in places for cell in cells[1:width]]
+    table, numbers = Body(path, text, delimiter, last, width, range(width), padding).read(beside)
+    position = np.reshape(numbers, (len(places), -1)).T
+    length = _in_one_unit(path, position, [_title(cells[0])[1] for _, cells in places], "length")
+    voltage = _in_one_unit(path, table[:, 1:], voltages, "voltage")
+    return _stored(path, table[:, 1:], table[:, 0], position, time, length, voltage)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcfit.errors import InputError, suggestion
+from hpcfit.geometry.anatomy.shapes import check_closed
 from hpcfit.geometry.anatomy.surface import Surface
 from hpcfit.geometry.cloud import Face
 from hpcfit.io.vtk import vtk
@@ -39,7 +40,7 @@ def read_surface(
     surface = Surface(vertices, triangles, faces).welded()
     if not len(surface.triangles):
         raise InputError(f"{path}: none of its triangles has an area; export it again")
-    surface.check_closed(str(path))
+    check_closed(surface, str(path))
     return surface
 
 

@@ -9,6 +9,7 @@ from hpcfit.errors import InputError
 from hpcfit.geometry.anatomy.faces import find_faces
 from hpcfit.geometry.anatomy.fibres import HELIX, describe_particles
 from hpcfit.geometry.anatomy.filling import RELAXATION_STEPS, lattice, relax
+from hpcfit.geometry.anatomy.shapes import warn_of_shape
 from hpcfit.geometry.anatomy.solid import Solid
 from hpcfit.geometry.anatomy.surface import Surface
 from hpcfit.geometry.cloud import Cloud
@@ -36,6 +37,7 @@ def build_cloud(
             f"{(coarse.volume / 20_000) ** (1 / 3):.3g} gives 20,000"
         )
     faces = find_faces(surface, coarse) if surface.labels is None else surface.labels
+    warn_of_shape(surface, coarse, faces)
     _warn_of_thin_walls(coarse, spacing)
     solid = Solid.of(surface, spacing / 2)
     position = relax(lattice(solid), solid, relaxation)

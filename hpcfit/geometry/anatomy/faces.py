@@ -28,7 +28,7 @@ def find_faces(surface: Surface, solid: Solid) -> np.ndarray:
     if areas[sky < OPEN].sum() < LEAST_AREA:
         log.warning("The mesh has no cavity, so its two broadest sides stand in for the surfaces.")
         return _sides_of_a_wedge(surface)
-    base = _flat_base(surface)
+    base = flat_base(surface)
     patch = surface.patches(base)
     size = np.bincount(patch, areas)
     enclosed = np.bincount(patch, areas * sky) < OPEN * size
@@ -72,7 +72,7 @@ def _outward_signs(surface: Surface, solid: Solid) -> np.ndarray:
     return np.where(behind >= 0, 1, -1)
 
 
-def _flat_base(surface: Surface) -> np.ndarray:
+def flat_base(surface: Surface) -> np.ndarray:
     """The triangles in the plane of the convex hull that spans the most, cavities included."""
     hull = ConvexHull(surface.vertices)
     spans = Surface(surface.vertices, hull.simplices).areas

@@ -7,8 +7,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hpcfit.errors import InputError
-
 WELD = 1e-6  # of the mesh's size
 
 
@@ -26,7 +24,7 @@ class Surface:
 
         points, index = np.unique(self.vertices, axis=0, return_inverse=True)
         close = KDTree(points).query_pairs(WELD * self.size, output_type="ndarray")
-        group = _components(len(points), close)
+        group = components(len(points), close)
         first = np.unique(group, return_index=True)[1]
         triangles = group[index.ravel()][self.triangles]
         kept = np.sort(np.unique(np.sort(triangles, 1), axis=0, return_index=True)[1])
@@ -75,23 +73,13 @@ class Surface:
     def patches(self, kind: np.ndarray) -> np.ndarray:
         """Numbers the connected sets of triangles of one kind."""
         alike = kind[self.touching[:, 0]] == kind[self.touching[:, 1]]
-        return _components(len(kind), self.touching[alike])
+        return components(len(kind), self.touching[alike])
 
-    def check_closed(self, name: str) -> None:
+    @property
+    def rims(self) -> np.ndarray:
+        """The edges at which it is open, as pairs of vertices."""
         edges, _, uses = self._edges
-        rims = edges[uses % 2 == 1]
-        if not len(rims):
-            return
-        leak = _components(len(self.vertices), rims)[rims[:, 0]]
-        ends = self.vertices[rims]
-        lengths = np.bincount(leak, np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1))
-        place = ", ".join(f"{x:.5g}" for x in ends[leak == lengths.argmax()][0, 0])
-        pieces = self.patches(np.zeros(len(self.triangles))).max() + 1
-        raise InputError(
-            f"{name}: the surface is not closed: it has {np.count_nonzero(lengths)} leak(s), in "
-            f"{pieces} piece(s). The largest has a rim {lengths.max():.3g} long that passes "
-            f"through ({place}); stitch or fill it in a mesh editor"
-        )
+        return edges[uses % 2 == 1]
 
     def samples(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
         """Points about this far apart, and the triangle of each."""
@@ -101,6 +89,6 @@ class Surface:
         return np.einsum("pc,pcx->px", shares, self.corners[owners]), owners
 
 
-def _components(count: int, links: np.ndarray) -> np.ndarray:
+def components(count: int, links: np.ndarray) -> np.ndarray:
     graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), (count, count))
     return connected_components(graph, directed=False)[1]

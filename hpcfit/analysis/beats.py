@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hpcfit.analysis.waveforms import without_gaps
+from hpcfit.analysis.waveforms import some_traces, without_gaps
 
 LEAST_RISE = 0.22  # of the amplitude; a premature beat's is under half
 LEAST_REACH = 0.25  # of the cells that beat at all
@@ -21,6 +21,7 @@ class Beats:
 
     times: np.ndarray
     sweep: float | None
+    duration: float | None  # the typical APD50
 
     @property
     def is_regular(self) -> bool:
@@ -46,7 +47,8 @@ def find_beats(v: np.ndarray, duration: float, rise: float, is_grid: bool = True
     is_upstroke = np.isfinite(upstrokes)
     counts = is_upstroke.sum(0)
     if not counts.any():
-        return Beats(np.empty(0), None)
+        return Beats(np.empty(0), None, None)
+    apd = _typical_duration(v, duration)
     if is_grid:
         reach = int(max(2, duration / 3))
         near = ndimage.maximum_filter1d(is_upstroke, reach, axis=0).reshape(v.shape)
@@ -58,10 +60,23 @@ def find_beats(v: np.ndarray, duration: float, rise: float, is_grid: bool = True
             spans = np.array([np.quantile(times[waves == n], [0, 0.01, 0.99]) for n in whole])
             # One that is under way in the first frames began at a time that is not known.
             begins = np.sort(spans[spans[:, 0] > 1.5, 1])
-            return Beats(begins, float(np.median(spans[:, 2] - spans[:, 1])))
+            return Beats(begins, float(np.median(spans[:, 2] - spans[:, 1])), apd)
     typical = np.flatnonzero(counts == np.quantile(counts[counts > 0], 0.5, method="higher"))
     place = typical[np.nanstd(v.reshape(len(v), -1)[:, typical], 0).argmax()]
-    return Beats(upstrokes[is_upstroke[:, place], place], None)
+    return Beats(upstrokes[is_upstroke[:, place], place], None, apd)
+
+
+def _typical_duration(v: np.ndarray, roughly: float) -> float | None:
+    """The median of the whole stretches above half of each trace's height."""
+    traces = ndimage.gaussian_filter1d(without_gaps(some_traces(v)), roughly / 20, axis=0)
+    excess = (traces - np.quantile(traces, 0.99, axis=0) / 2).T
+    trace, frame = np.nonzero(np.diff(excess > 0))
+    before, after = excess[trace, frame], excess[trace, frame + 1]
+    is_whole = (after > 0)[:-1] & (np.diff(trace) == 0)
+    widths = np.diff(frame + before / (before - after))[is_whole]
+    if not widths.size:
+        return None
+    return float(np.median(widths[widths > 0.3 * np.quantile(widths, 0.75)]))  # not noise's
 
 
 def _span(duration: float, rise: float) -> int:

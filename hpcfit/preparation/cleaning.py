@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from hpcfit.analysis import waveforms
 from hpcfit.errors import InputError
 from hpcfit.measurements.recording import Recording
 from hpcfit.numerics.filters import smoothed
@@ -116,12 +117,10 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
     steps.append(decision.describe())
     background = halo = None
     if thorough and settings.find_mask:
-        power, noise = _power(recording, decision)
+        power, variance = _power(recording, decision, by_waveform)
         background = _background(power)
         if by_waveform and background is not None:
-            # Scaled pixel by pixel, the background's noise is as tall as a wave.
-            is_wild = noise > np.maximum(2 * power, 10 * np.nanmedian(noise[~background]))
-            background = background | is_wild
+            background = _with_wild_border(background, power / np.maximum(variance, 1e-30))
         halo = None if background is None or counts is None else _halo(power, background)
     recording = conditioning.apply(recording, decision)
     recording = cached(recording) if thorough else recording
@@ -220,16 +219,23 @@ def _twitch(
 
 
 def _power(
-    recording: Recording, decision: conditioning.Conditioning
+    recording: Recording, decision: conditioning.Conditioning, by_waveform: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of each pixel's waves and of its noise, or NaN where it was never observed."""
+    """The variance of each pixel's waves, or NaN where it was never observed; and its whole one."""
     v = recording.read(slice(min(PATCH_FRAMES, 2 * LOOKED_AT // math.prod(recording.shape))))
     seen, knots = np.isfinite(v).any(0), max(1, decision.knots * len(v) // recording.frames)
     steady = np.nan_to_num(conditioning.without_baseline(decision.sign * v, knots))
     steady -= steady.mean(0)
-    # What two neighbouring frames share is signal, and not noise.
-    power = np.where(seen, np.mean(steady[1:] * steady[:-1], 0), np.nan)
-    return power, np.mean(steady**2, 0) - power
+    # What two frames share is signal, and not noise; if smoothed, they must lie further apart.
+    traces = waveforms.some_traces(steady)
+    lag = max(1, waveforms.memory(traces) // 2) if by_waveform and traces.size else 1
+    return np.where(seen, np.mean(steady[lag:] * steady[:-lag], 0), np.nan), np.mean(steady**2, 0)
+
+
+def _with_wild_border(background: np.ndarray, coherence: np.ndarray) -> np.ndarray:
+    """Scaled pixel by pixel, a background's noise is as tall as a wave, and leaks into the mask."""
+    is_wild = coherence < np.nanmedian(coherence[~background]) / 3
+    return ndimage.binary_propagation(background, mask=background | is_wild)
 
 
 def _halo(power: np.ndarray, background: np.ndarray) -> np.ndarray:

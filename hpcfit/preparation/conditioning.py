@@ -55,7 +55,7 @@ def looks_treated(patch: Recording) -> bool:
     """Whether values between 0 and 1 are a camera's all the same, which another program scaled."""
     v = patch.read(slice(PATCH_FRAMES))
     traces = _smooth(v[:, np.isfinite(v).any(0)])
-    peaks, rests = _quantile(traces, 1), _quantile(traces, 0.05)
+    peaks = _quantile(traces, 1)
     spans = peaks - _quantile(traces, 0)
     is_active = spans > 0.5 * spans.max()
     active, raw = traces[:, is_active], v[:, np.isfinite(v).any(0)][:, is_active]
@@ -69,8 +69,7 @@ def looks_treated(patch: Recording) -> bool:
     is_cut_out = not spans.all() and noise_level(raw) > 0.003
     polarity = find_polarity(v, patch.cloud is None)
     is_down = polarity.sign < 0 and polarity.is_clear
-    is_raised = np.median(rests[is_active]) > 0.25 and spans.max() < 0.5
-    return bool(min(once) > 0.2 or drifts or is_cut_out or is_down or is_raised)
+    return bool(min(once) > 0.2 or drifts or is_cut_out or is_down or spans.max() < 0.3)
 
 
 def decide(

@@ -50,7 +50,7 @@ def inspect(job: Job, picture: Path) -> Inspection:
     if not look.is_whole:
         lines.append(f"inspected: {look.excerpt.sampling}")
     if not look.unfit_signal:
-        lines += [*look.survey.describe(), _listed(facts["beats"])]
+        lines += [*look.survey.describe(), _beats(facts)]
     warnings = [f"warning: {warning}" for warning in facts["warnings"]]
     warnings += ["A fit would refuse this recording."] * (not facts["can_be_fitted"])
     save_figure(inspection_figure(look, lines[1:], warnings), picture)
@@ -67,7 +67,7 @@ def _waves(look: FirstLook) -> dict[str, Any]:
         "polarity": "up" if survey.clean.sign > 0 else "down",
         "beats": [float(f"{time:.7g}") for time in look.time_of(beats.times)],
         "period": survey.pacing.period if survey.pacing and beats.is_regular else period,
-        "duration": survey.scales.duration,
+        "duration": beats.duration * look.whole.dt if beats.duration else survey.scales.duration,
         "speed": survey.scales.speed if look.whole.shape else None,
         "gaps": survey.gaps.frames.tolist(),
     }
@@ -79,6 +79,9 @@ def _omissions(look: FirstLook) -> list[str]:
     return [unseen] * (seen < frames) + ([] if look.unfit_signal else look.survey.gaps.describe())
 
 
-def _listed(beats: list[float]) -> str:
+def _beats(facts: dict[str, Any]) -> str:
+    beats, period = facts["beats"], facts["period"]
     times = [f"{time:.5g}" for time in beats[:LISTED_BEATS]] + ["..."] * (len(beats) > LISTED_BEATS)
-    return f"beats: {len(beats)}" + f", at {', '.join(times)}" * bool(beats)
+    parts = [f"{len(beats)}" + f", at {', '.join(times)}" * bool(beats)]
+    parts += [f"period {period:.5g}"] if period else []
+    return f"beats: {'; '.join(parts)}; APD50 {facts['duration']:.3g}"

@@ -63,7 +63,7 @@ def _waves(look: FirstLook, images: Sequence[Axes], plots: np.ndarray) -> None:
     beats, cycle = look.beats.times, max(survey.cycle, 4)
     first = max(0, int(beats[0] - cycle / 4)) if beats.size else 0
     movie = display(v[first:][: max(8, round(2 * cycle), MAPPED_VALUES // display.cells.size)])
-    frame = int(np.nan_to_num(movie).std((1, 2)).argmax())
+    frame = int(np.ma.masked_invalid(movie).std((1, 2)).filled(0).argmax())
     number = frame + first + survey.gaps.kept.start
     # The axes of the first count the file's own pixels, as --crop does.
     extent = (0, look.whole.shape[1], look.whole.shape[0], 0) if raw.is_sheet else None
@@ -85,11 +85,10 @@ def _waves(look: FirstLook, images: Sequence[Axes], plots: np.ndarray) -> None:
     place = (np.array(clean.origin) + cell * clean.spacing - raw.origin) / raw.spacing
     pixel = np.clip(np.rint(place), 0, np.array(raw.shape) - 1).astype(int)
     trace = raw.read(region=tuple(slice(i, i + 1) for i in pixel)).ravel()
-    conditioned = survey.gaps.left_out(clean).read(region=tuple(slice(i, i + 1) for i in cell))
     gaps = _times(raw)[survey.gaps.frames]
     rows = (
         (raw, trace, "as read"),
-        (clean, conditioned.ravel(), "conditioned: spikes should point up"),
+        (clean, v[(slice(None), *cell)], "conditioned: spikes should point up"),
     )
     opening = look.time_of(np.array([first, min(first + 1.3 * cycle, clean.frames - 1)]))
     for (wide, near), (recording, values, title) in zip(plots, rows, strict=True):

@@ -146,7 +146,7 @@ stimuli = table(
 )
 jobs = table(
     seed=st.integers(0, 2**31 - 1),
-    defaults=st.sampled_from([1, 2, 3]),
+    defaults=st.sampled_from([1, 2, 3, 4]),
     recording=table(
         path=paths,
         var=names,

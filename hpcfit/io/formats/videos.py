@@ -29,7 +29,7 @@ def read_video(path: Path, var: str | None) -> Stored:
         has_times = None not in stamps and len(set(stamps)) == len(stamps)
         times = np.sort(stamps) if has_times else np.arange(len(stamps))
         steps = np.diff(times)
-        step = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 1.0
+        step = steps[steps < 1.6 * np.median(steps)].mean() if steps.size else 1.0
         # An AVI counts the frames that it skipped, and an MP4 those that an edit hides.
         if max(len(times), np.ptp(times) / step + 1) < stream.frames - 1 and _is_cut(path, stream):
             raise EOFError("it has fewer frames than its header says")

@@ -132,10 +132,10 @@ def _likeliest(colours: np.ndarray, usual: np.ndarray, is_still: np.ndarray) -> 
 
 
 def _lookup(curve: np.ndarray, white: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Colours far from the curve, as of a page or its lettering, become NaN."""
+    """Its levels, from 0 to 255. Colours far from it, as of a page or its lettering, become NaN."""
     centres = (np.indices((2**BITS,) * 3).reshape(3, -1).T + 0.5) * 2 ** (8 - BITS)
     distance, nearest = KDTree(curve).query(centres, distance_upper_bound=OFF_THE_MAP)
-    table = np.where(np.isfinite(distance), nearest / (len(curve) - 1), np.nan).astype(np.float32)
+    table = np.where(np.isfinite(distance), nearest, np.nan).astype(np.float32)
     shift = white.bit_length() - BITS
 
     def levels(rgb: np.ndarray) -> np.ndarray:

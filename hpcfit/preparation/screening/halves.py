@@ -58,7 +58,8 @@ def _across(v: np.ndarray, axis: int) -> Halves | None:
     opposition = np.where(sides[0] * sides[1] < 0, np.minimum(*np.abs(sides)), 0) * is_possible
     steps = np.median(np.sqrt(np.mean(np.diff(traces.reshape(lines.shape)) ** 2, 0)), 0)
     beside = np.maximum(np.roll(steps, 2), np.roll(steps, -2))
-    is_seam = (steps > SEAM * beside) & (np.abs(cuts / width - 0.5) < 0.1)
+    height = np.median(calm.std(0)[is_tissue])
+    is_seam = (steps > np.maximum(SEAM * beside, height / 2)) & (np.abs(cuts / width - 0.5) < 0.1)
     is_apart = (tissue[:-1] + tissue[1:] == 0) & (np.median(tissue[tissue > 0]) > 2)
     is_border = is_possible & (is_seam | is_apart)
     if opposed := bool(opposition.max() > UNANIMOUS):

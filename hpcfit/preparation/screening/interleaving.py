@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from scipy import ndimage
 
 from hpcfit.errors import InputError
 from hpcfit.geometry.view import Region
@@ -15,6 +14,7 @@ MOST_CHANNELS = 4
 FRAMES, SECONDS = 1024, 0.3  # of the opening that is looked at
 UNLIKE = 1.8  # times as far from the next frame as from the next of its own channel
 VISIBLE = 0.03  # of a channel's range; flicker is less
+SWAPPED = 5.0  # times as far from its own channel's last frame as from the other's
 
 
 def one_channel(
@@ -77,16 +77,13 @@ def _swaps(recording: Recording, count: int) -> list[str]:
     """A frame that was lost without a trace makes the channels change places."""
     frames = int(max(24, 5 * SECONDS / max(recording.cost, 1e-9)))
     blocks = Overview.of(recording.crop(slice(frames))).blocks
-    rounds = np.nan_to_num(blocks[: len(blocks) // count * count]).reshape(
-        -1, count, blocks.shape[1]
+    rounds = blocks[: len(blocks) // count * count].reshape(-1, count, blocks.shape[1])
+    straight, *crossed = (
+        np.abs(np.nan_to_num(rounds[2:] - np.roll(rounds[:-2], shift, 1))).mean((1, 2))
+        for shift in range(count)
     )
-    rounds = rounds - rounds.mean(1, keepdims=True)
-    rounds /= np.maximum(np.linalg.norm(rounds, axis=(1, 2), keepdims=True), 1e-30)
-    usual = np.median(rounds[: max(3, len(rounds) // 8)], 0)
-    turned = [np.sum(rounds * np.roll(usual, shift, 0), (1, 2)) for shift in range(count)]
-    is_swapped = (np.argmax(turned, 0) > 0) & (np.max(turned, 0) > 0.8)
-    is_swapped = ndimage.minimum_filter1d(is_swapped, 9, origin=-4)
-    if not is_swapped.any() or np.median(np.max(turned, 0)) < 0.8:
+    is_swap = straight > SWAPPED * np.maximum(np.min(crossed, 0), np.median(straight))
+    if not is_swap.any():
         return []
-    frame = count * int(is_swapped.argmax())
+    frame = count * (int(is_swap.argmax()) + 2)
     return [f"its channels change places near frame {frame}; keep to one side of it with --frames"]

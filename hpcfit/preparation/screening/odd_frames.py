@@ -75,7 +75,7 @@ def _switched(traces: np.ndarray) -> np.ndarray:
             continue
         low, high = kept[:, strong].min(0), kept[:, strong].max(0)
         outside = np.maximum(traces[odd][:, strong] - high, low - traces[odd][:, strong])
-        excess = np.median(outside / np.maximum(high - low, 1e-300), 1)
+        excess = np.quantile(outside / np.maximum(high - low, 1e-300), 0.7, axis=1)
         if BEYOND < excess.max() < 1e4:  # a model at rest is no wave, however it ripples
             return odd
     return np.zeros(len(traces), bool)

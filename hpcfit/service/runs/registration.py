@@ -28,7 +28,7 @@ def input_files(job: Job) -> dict[str, Path]:
 
 
 def input_hashes(job: Job, given: Given = NOTHING) -> dict[str, str]:
-    files = {key: _content_hash(key, path) for key, path in input_files(job).items()}
+    files = {key: _content_hash(key, path, job) for key, path in input_files(job).items()}
     if not (given.model or given.measurement):
         return files
     from hpcfit.service.runs.fingerprints import fingerprints  # it needs JAX
@@ -36,13 +36,15 @@ def input_hashes(job: Job, given: Given = NOTHING) -> dict[str, str]:
     return files | fingerprints(job, given)
 
 
-def _content_hash(key: str, path: Path) -> str:
+def _content_hash(key: str, path: Path, job: Job) -> str:
     if key == "fit.start_from":
         return hashlib.sha256(json.dumps(load(path).parameters).encode()).hexdigest()
     if not path.exists():
         raise InputError(f"{path}: no such file")
-    if path.is_dir() or path.suffix.lower() in (".gsh", ".rsh"):
-        parts = "".join(file_hash(file) for file in open_array(path).files)
+    # Earlier runs know a TIFF by the one file that they name.
+    suffixes = (".gsh", ".rsh", *(".tif", ".tiff") * job.fourth_defaults)
+    if (path.is_dir() or path.suffix.lower() in suffixes) and (files := open_array(path).files):
+        parts = "".join(file_hash(file) for file in files)
         return hashlib.sha256(parts.encode()).hexdigest()
     status = path.stat()
     return _file_hash(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)

@@ -24,6 +24,7 @@ from hpcfit.service.runs.directory import RunDirectory
 from hpcfit.service.runs.driver import Driver, Position
 from hpcfit.service.runs.journal import Journal
 from hpcfit.service.runs.registration import check_unchanged, input_hashes, record_attempt, register
+from hpcfit.service.runs.rereading import set_misread_checkpoints_aside
 from hpcfit.service.runs.update import Update
 
 log = logging.getLogger(__name__)
@@ -74,6 +75,7 @@ class Resumable(ABC):
 
     def _advance(self, run: RunDirectory, journal: Journal, stop: Callable[[], bool]) -> None:
         checkpoints, stages = Checkpoints(run, self.layout), self.stages(run)
+        from_leader(lambda: set_misread_checkpoints_aside(run, self.describe()))
         for line in self.describe():
             journal.say(line)
         if position := checkpoints.restore(stages):

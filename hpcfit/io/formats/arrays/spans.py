@@ -1,0 +1,152 @@
+"""Runs of a file's bytes, plain or deflated, and the arrays that are laid out in them."""
+
+import math
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcfit.io.formats.lazy import Index, Lazy, as_range
+
+SLAB_BYTES = 2**26  # mapped or inflated at a time
+KEPT_BYTES = 2**30  # of decompressed values, against decompressing them again
+BLOCK_BYTES = 2**18
+MOST_BLOCKS = 1024  # a decompressor of some 100 kB is saved at each
+DEFLATE_RATIO = 1032  # the most that the format can achieve
+
+
+@dataclass(frozen=True)
+class Plain:
+    """`size` bytes of a file, from `start`."""
+
+    path: Path
+    start: int
+    size: int
+
+    def __post_init__(self) -> None:
+        if (missing := self.start + self.size - self.path.stat().st_size) > 0:
+            raise EOFError(f"it is {missing:,} bytes shorter than its header says")
+
+    def read(self, start: int, count: int) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(self.start + start)
+            return file.read(max(0, min(count, self.size - start)))
+
+    def view(self, start: int, count: int) -> np.ndarray:
+        """Mapped anew each time, as mapped pages count as memory until they are released."""
+        return np.memmap(self.path, np.uint8, "r", self.start + start, (count,))
+
+
+class Inflated:
+    """The `size` bytes that a zlib stream holds, or a gzip stream given its `head` and `tail`.
+
+    A read goes on from the nearest block that any earlier one reached. The checksum is tested
+    when the last block is.
+    """
+
+    def __init__(self, packed: Plain, size: int, head: bytes = b"", tail: bytes = b"") -> None:
+        if size > DEFLATE_RATIO * packed.size:
+            raise ValueError(f"{packed.size:,} compressed bytes cannot hold {size:,}")
+        self.packed, self.size, self._tail = packed, size, tail
+        self._length = max(BLOCK_BYTES, size // MOST_BLOCKS)
+        inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        inflater.decompress(head)
+        self._marks = {0: (inflater, 0)}
+        self._latest = (-1, b"")
+        self._kept: dict[int, bytes] = {}
+
+    def read(self, start: int, count: int, keep: bool = False) -> bytes:
+        stop, length = min(start + count, self.size), self._length
+        return b"".join(
+            memoryview(self._block(at // length, keep))[max(0, start - at) : stop - at]
+            for at in range(start - start % length, stop, length)
+        )
+
+    def view(self, start: int, count: int) -> np.ndarray:
+        """What fits is kept, as a window of the last axis takes a pass over all of it."""
+        return np.frombuffer(self.read(start, count, self.size <= KEPT_BYTES), np.uint8)
+
+    def _block(self, wanted: int, keep: bool) -> bytes:
+        if wanted in self._kept:
+            return self._kept[wanted]
+        latest, block = self._latest
+        if latest != wanted:
+            for number in range(min(wanted, len(self._marks) - 1), wanted + 1):
+                block = self._inflate(number)
+                if keep:
+                    self._kept[number] = block
+            self._latest = wanted, block
+        return block
+
+    def _inflate(self, number: int) -> bytes:
+        saved, taken = self._marks[number]
+        inflater, parts, left = saved.copy(), [], self.size - number * self._length
+        is_last, needed = left <= self._length, min(left, self._length)
+        while needed or (is_last and not inflater.eof):
+            piece = self.packed.read(taken, 2**16) or self._tail[taken - self.packed.size :]
+            parts.append(part := inflater.decompress(piece, needed or 1))
+            taken += len(piece) - len(inflater.unconsumed_tail)
+            needed -= len(part)
+            if needed < 0 or (needed and inflater.eof):
+                raise ValueError("a compressed array is not of the size that its header gives")
+            if not (piece or part):
+                raise EOFError("a compressed array ends early")
+        self._marks[number + 1] = inflater, taken
+        return b"".join(parts)
+
+
+class Held:
+    """Bytes that a library has read whole."""
+
+    def __init__(self, content: bytes) -> None:
+        self._content, self.size = content, len(content)
+
+    def read(self, start: int, count: int) -> bytes:
+        return self._content[start : start + count]
+
+    def view(self, start: int, count: int) -> np.ndarray:
+        return np.frombuffer(self._content, np.uint8, count, start)
+
+
+Span = Plain | Inflated | Held
+
+
+def laid_out(span: Span, start: int, shape: tuple[int, ...], dtype: Any, fortran: bool) -> Lazy:
+    """The array whose values lie one after another from byte `start`."""
+    dtype = np.dtype(dtype)
+    if min(shape, default=0) < 0:
+        raise ValueError(f"an array's shape is {shape}")
+    if (missing := start + math.prod(shape) * dtype.itemsize - span.size) > 0:
+        raise EOFError(f"an array is {missing:,} bytes shorter than its header says")
+
+    def fill(out: np.ndarray, at: int, sizes: tuple[int, ...], index: Index) -> None:
+        rows, row = as_range(index[0]), math.prod(sizes[1:]) * dtype.itemsize
+        if row > SLAB_BYTES:
+            for place, number in enumerate(rows):
+                fill(out[place], at + number * row, sizes[1:], index[1:])
+            return
+        many = max(1, SLAB_BYTES // (row * rows.step))
+        for first in range(0, len(rows), many):
+            part = rows[first : first + many]
+            slab = span.view(at + part[0] * row, (part[-1] - part[0] + 1) * row).view(dtype)
+            out[first : first + many] = slab.reshape(-1, *sizes[1:])[:: rows.step, *index[1:]]
+
+    def read(index: Index) -> np.ndarray:
+        if not shape:
+            return np.frombuffer(span.read(start, dtype.itemsize), dtype).reshape(())
+        turn = -1 if fortran else 1
+        out = np.empty([len(as_range(part)) for part in index[::turn]], dtype)
+        if out.size:
+            fill(out, start, shape[::turn], index[::turn])
+        return out.T if fortran else out
+
+    return Lazy(read, shape, dtype)
+
+
+def share_of(span: Span, values: Lazy) -> int:
+    """The compressed bytes that this array takes, or 0 if it is plain."""
+    if not isinstance(span, Inflated):
+        return 0
+    return span.packed.size * math.prod(values.shape) * values.dtype.itemsize // span.size

@@ -325,3 +325,12 @@ def test_the_counts_of_a_classic_header_are_held_to_the_size_of_the_file(tmp_pat
     path.write_bytes(content)
     with pytest.raises(InputError, match="shorter than its header"):
         open_array(path)
+
+
+def test_a_heap_on_which_hdf5_would_loop_is_refused(tmp_path):
+    path = hdf5(tmp_path / "a.h5", {"v": MOVIE}, {"note": "never read"})
+    content = bytearray(path.read_bytes())
+    content[content.index(b"GCOL") + 24] = 200  # the length of the note
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="heap"):
+        open_array(path)

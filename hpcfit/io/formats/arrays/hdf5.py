@@ -4,6 +4,7 @@ import dataclasses
 import io
 import math
 import re
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from hpcfit.io.formats.stored import Coordinate, Stored
 from hpcfit.io.netcdf import Memory, Place
 
 AXES_ATTRIBUTES = ("DIMENSION_LABELS", "axes", "dims", "dimensions")
+HEAP = b"GCOL\x01\0\0\0"
+END_BYTES = 2**23
 
 
 def is_hdf5(path: Path) -> bool:
@@ -29,12 +32,28 @@ def is_hdf5(path: Path) -> bool:
 def open_hdf5(path: Place, **cache: Any) -> Any:
     import h5py
 
+    if isinstance(path, Path):
+        _check_heaps(path)
     try:
         return h5py.File(io.BytesIO(path.content) if isinstance(path, Memory) else path, **cache)
     except OSError as error:
         if "truncated file" in str(error):
             raise EOFError("it is shorter than its header says") from None
         raise
+
+
+def _check_heaps(path: Path) -> None:
+    """HDF5 loops for ever on an entry of no length in a heap of strings. Most lie near an end."""
+    with path.open("rb") as file:
+        for start in {0, max(0, path.stat().st_size - END_BYTES)}:
+            file.seek(start)
+            for found in re.finditer(HEAP + b"(.{8})", content := file.read(END_BYTES), re.DOTALL):
+                at, stop = found.end(), found.start() + int.from_bytes(found[1], "little")
+                while at + 16 <= min(stop, len(content)):
+                    number, size = struct.unpack_from("<H6xQ", content, at)
+                    if not (length := (16 + size + -size % 8) % 2**64 if number else size):
+                        raise ValueError("a heap of its strings has an entry of no length")
+                    at += length
 
 
 def contents(file: Any) -> tuple[dict[str, Any], dict[str, str]]:

@@ -1,5 +1,6 @@
 """Runs of a file's bytes, plain or deflated, and the arrays that are laid out in them."""
 
+import functools
 import math
 import zlib
 from dataclasses import dataclass
@@ -55,28 +56,38 @@ class Inflated:
         inflater.decompress(head)
         self._marks = {0: (inflater, 0)}
         self._latest = (-1, b"")
-        self._kept: dict[int, bytes] = {}
+        self._kept: set[int] = set()
 
-    def read(self, start: int, count: int, keep: bool = False) -> bytes:
+    def read(self, start: int, count: int) -> bytes:
         stop, length = min(start + count, self.size), self._length
         return b"".join(
-            memoryview(self._block(at // length, keep))[max(0, start - at) : stop - at]
+            memoryview(self._block(at // length))[max(0, start - at) : stop - at]
             for at in range(start - start % length, stop, length)
         )
 
     def view(self, start: int, count: int) -> np.ndarray:
         """What fits is kept, as a window of the last axis takes a pass over all of it."""
-        return np.frombuffer(self.read(start, count, self.size <= KEPT_BYTES), np.uint8)
+        if self.size > KEPT_BYTES:
+            return np.frombuffer(self.read(start, count), np.uint8)
+        length = self._length
+        for number in range(
+            min(start // length, len(self._marks) - 1), -(-(start + count) // length)
+        ):
+            if number not in self._kept:
+                block = np.frombuffer(self._block(number), np.uint8)
+                self._whole[number * length :][:length] = block
+                self._kept.add(number)
+        return self._whole[start : start + count]
 
-    def _block(self, wanted: int, keep: bool) -> bytes:
-        if wanted in self._kept:
-            return self._kept[wanted]
+    @functools.cached_property
+    def _whole(self) -> np.ndarray:
+        return np.empty(self.size, np.uint8)
+
+    def _block(self, wanted: int) -> bytes:
         latest, block = self._latest
         if latest != wanted:
             for number in range(min(wanted, len(self._marks) - 1), wanted + 1):
                 block = self._inflate(number)
-                if keep:
-                    self._kept[number] = block
             self._latest = wanted, block
         return block
 

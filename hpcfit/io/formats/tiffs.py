@@ -1,74 +1,195 @@
-"""TIFF stacks."""
+"""TIFF stacks: plain ones and ImageJ's here, and OME's and Micro-Manager's through `ome`."""
 
+import collections
+import dataclasses
+import math
 import re
 from pathlib import Path
-from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
-from hpcfit.errors import InputError
-from hpcfit.io.formats import lazy
-from hpcfit.io.formats.images import _grey
+from hpcfit.io.formats import lazy, ome
+from hpcfit.io.formats.images import Opener, Tiff, opener, read_image
+from hpcfit.io.formats.ome import MILLIMETRES, MILLISECONDS, in_units
+from hpcfit.io.formats.planes import (
+    CHANNEL,
+    MOST_CHANNELS,
+    POSITION,
+    TIME,
+    Planes,
+    Z,
+    arranged,
+    in_order,
+    with_time,
+)
 from hpcfit.io.formats.stored import Stored, camera_scales
 
-MILLISECONDS = {"sec": 1e3, "s": 1e3, "ms": 1, "msec": 1, "us": 1e-3, "usec": 1e-3, "min": 6e4}
-MILLIMETRES = {"mm": 1, "cm": 10, "um": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
+COLUMNS = {"T": TIME, "I": TIME, "C": CHANNEL, "Z": Z, "P": POSITION, "R": POSITION}
+NAMES = {"T": "time", "C": "channel", "S": "channel", "Z": "z", "Y": "y", "X": "x"}
+# How cameras name the stack after NAME.tif: NAME@0001, NAME_X2, NAME-file002, NAME_1, NAME(2).
+CONTINUED = re.compile(r"(.*?)(@|[-_ ]*(?:file|part)[-_ ]?|_x|[-_]| ?\(|)(\d{1,9})(\)?)", re.I)
 
 
 def read_tiff(path: Path, var: str | None) -> Stored:
-    import tifffile
-
-    file = tifffile.TiffFile(path)
-    first, notes = file.pages.first, file.imagej_metadata or {}
-    colour = first.axes.find("S")
-    if sum(notes.get(axis, 1) > 1 for axis in ("channels", "slices", "frames")) > 1:
-        raise InputError(f"{path}: it has several channels or slices; save the voltage's alone")
-    count = max(len(file.pages), notes.get("images", 1))
-    end = first.dataoffsets[0] + count * first.nbytes
-    # Past 4 GB, ImageJ writes one page's tags and then the bare frames.
-    bare = count > len(file.pages)
-    if bare and (not first.is_contiguous or end > path.stat().st_size):
-        raise EOFError("it is shorter than its header says")
-    kind = np.dtype(first.dtype).newbyteorder(file.byteorder)
-
-    def frame(index: int) -> np.ndarray:
-        if bare:
-            offset = first.dataoffsets[0] + index * first.nbytes
-            return np.fromfile(path, kind, first.size, offset=offset).reshape(first.shape)
-        return file.pages[index].asarray()
-
-    # tifffile writes three or four frames as the planes of one colour image.
-    if count == 1 and colour == 0:
-        return Stored(values=frame(0), axes=("time", "y", "x"))
-    shape = (count, first.imagelength, first.imagewidth)
-    frames = lazy.frames(lambda wanted: (_grey(frame(i), colour) for i in wanted), shape)
-    return Stored(
-        values=frames,
-        axes=("time", "y", "x"),
-        scales=camera_scales(
-            "its description",
-            **dict(zip(("time", "y", "x"), _tiff_scales(file, notes), strict=True)),
-        ),
-    )
+    opened = opener()
+    tiff = opened(path)
+    if not (stored := _as_array(tiff)):
+        planes = with_time(describe(path, opened))
+        stored = arranged(path, planes, opened, var)
+        if len(planes.table) == 1 and stored.axes[-1] == "colour":  # a mask, or no movie
+            stored = Stored(values=read_image(path)[None], axes=stored.axes[:-1])
+        if len(planes.files) > 1:
+            return stored
+    return dataclasses.replace(stored, files=(), warnings=stored.warnings + _continuation(path))
 
 
-def _tiff_scales(file: Any, notes: dict[str, Any]) -> list[float]:
-    """From ImageJ's or OME's description. Plain resolution tags are a printer's."""
-    if file.is_ome:
-        found = dict(
-            re.findall(r'(\w+)="([^"]*)"', re.findall("<Pixels[^>]*", file.ome_metadata)[0])
+def describe(path: Path, opened: Opener) -> Planes:
+    """The pictures in this file, and in the other files of its series."""
+    tiff = opened(path)
+    if not isinstance(tiff, Tiff):
+        return Planes(files=[path], table=np.zeros((1, 6), int), stamps=np.full(1, np.nan))
+    if len(tiff.index_map):
+        return ome.read_micro_manager(tiff, opened)
+    pages, warnings = _frames(tiff)
+    if tiff.first.is_ome:
+        try:
+            return ome.read_ome(tiff, opened)
+        except ParseError as error:
+            warnings += (
+                f"hpcfit cannot read its OME description ({error}), so each page is a frame; if "
+                "it has channels, save it again",
+            )
+    if 1 < tiff.count < tiff.listed:
+        warnings += (
+            f"its description lists {tiff.listed:,} pictures, and {tiff.count:,} are there; unless "
+            "it was shortened on purpose, copy it again",
         )
-        interval = float(found.get("TimeIncrement", 0))
-        scales = [interval * MILLISECONDS.get(_plain(found.get("TimeIncrementUnit", "s")), 0)]
-        for name in ("PhysicalSizeY", "PhysicalSizeX"):
-            unit = MILLIMETRES.get(_plain(found.get(f"{name}Unit", "um")), 0)
-            scales.append(float(found.get(name, 0)) * unit)
-        return scales
-    interval = notes.get("finterval", 0) * MILLISECONDS.get(_plain(notes.get("tunit", "sec")), 0)
-    unit = MILLIMETRES.get(_plain(notes.get("unit", "")), 0)
-    pixel = [unit / max(density, 1e-30) for density in file.pages.first.resolution[::-1]]
-    return [interval or 1000 / (notes.get("fps") or np.inf), *pixel]
+    planes = Planes(
+        files=[path],
+        table=in_order(pages, _imagej_sizes(tiff) if tiff.imagej else _shaped_sizes(tiff)),
+        stamps=ome.elapsed(tiff)[pages],
+        clock=ome.ELAPSED,
+        warnings=warnings,
+    )
+    return _with_imagej_scales(tiff, planes) if tiff.imagej else planes
 
 
-def _plain(unit: str) -> str:
-    return re.sub("\N{MICRO SIGN}|\N{GREEK SMALL LETTER MU}|\\\\u00B5", "u", str(unit))
+def _frames(tiff: Tiff) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The pages of the commonest size, without thumbnails."""
+    sizes = list(tiff.chain.values())
+    if len(sizes) == 1:
+        return np.arange(tiff.count), ()
+    counts = collections.Counter(size for size in sizes if not size[2]) or {sizes[0]: len(sizes)}
+    usual = max(counts, key=counts.__getitem__)
+    others = sum(counts.values()) - counts[usual]
+    doubt = (
+        f"{others} of its {tiff.count} pages are not {usual[1]} by {usual[0]} pixels, and are left "
+        "out; if they are frames, save each movie by itself"
+    )
+    return np.flatnonzero([size == usual for size in sizes]), (doubt,) * (others > 0)
+
+
+def _imagej_sizes(tiff: Tiff) -> dict[int, int]:
+    counts = {"c": "channels", "z": "slices", "t": "frames"}
+    order = str(tiff.imagej.get("order", "czt")).lower()
+    order = order if sorted(order) == sorted(counts) else "czt"
+    sizes = {COLUMNS[a.upper()]: max(int(tiff.imagej.get(counts[a], 1)), 1) for a in order}
+    if tiff.first.samplesperpixel == sizes[CHANNEL] and math.prod(sizes.values()) > tiff.count:
+        sizes[CHANNEL] = 1  # Bio-Formats counts red, green and blue
+    return sizes if sizes[CHANNEL] * sizes[Z] <= tiff.count else {TIME: tiff.count}
+
+
+def _shaped_sizes(tiff: Tiff) -> dict[int, int]:
+    """Blocks of the first one's shape may have been appended, which then follow in time."""
+    shape, axes = tiff.shaped.get("shape", ()), str(tiff.shaped.get("axes", "")).upper()
+    if not axes and len(shape) == 4 and len(tiff.first.shape) == 2:
+        axes = "TCYX" if shape[1] <= MOST_CHANNELS else "CTYX" if shape[0] <= MOST_CHANNELS else ""
+    leading = axes.removesuffix("S").removesuffix("YX")
+    if len(axes) != len(shape) or not set(leading) <= set(COLUMNS):
+        return {TIME: tiff.count}
+    sizes = {COLUMNS[axis]: int(size) for axis, size in zip(leading, shape, strict=False)}
+    return dict(reversed(({TIME: 1} | sizes if TIME not in sizes else sizes).items()))
+
+
+def _with_imagej_scales(tiff: Tiff, planes: Planes) -> Planes:
+    """Resolution tags are a printer's, unless ImageJ names their unit."""
+    get, unit = tiff.imagej.get, tiff.imagej.get("unit")
+    x, y = (1 / density if density else 0 for density in tiff.first.resolution)
+    if get("Info") and '"ElapsedTime-ms"' in str(get("Info")) and x == 1:
+        x = y = 0  # Micro-Manager's stand-in for no calibration
+    scales = camera_scales(
+        "its description",
+        time=in_units(get("finterval"), get("tunit", "sec"), MILLISECONDS),
+        z=in_units(get("spacing"), get("zunit", unit), MILLIMETRES),
+        y=in_units(y, get("yunit", unit), MILLIMETRES),
+        x=in_units(x, unit, MILLIMETRES),
+    )
+    rate = in_units(get("fps"), "", {"": 1})
+    playback = camera_scales("ImageJ's fps", time=rate and 1000 / rate).get("time")
+    return dataclasses.replace(planes, scales=scales, playback=playback)
+
+
+def _as_array(tiff: Tiff) -> Stored | None:
+    """tifffile cuts any array into pages along its last axes, which need not be y and x."""
+    first, shape = tiff.first, tuple(map(int, tiff.shaped.get("shape", ())))
+    if first.is_ome or tiff.imagej or len(tiff.index_map):
+        return None
+    if tiff.count == 1 and first.axes in ("SYX", "ZYX"):  # frames, as the planes of one picture
+        return Stored(values=tiff.samples(0)[1], axes=("time", "y", "x"))
+    axes = str(tiff.shaped.get("axes", "")).upper()
+    is_colour = first.photometric in (2, 6) and (first.axes == "YXS" or first.dtype == np.uint8)
+    is_pictures = re.fullmatch("[TICZPR]*YXS?", axes) or (is_colour and len(shape) <= 4)
+    if is_pictures or first.photometric == 3 or len(shape) < 3:
+        return None
+    splits = [axis for axis in range(len(shape)) if math.prod(shape[axis:]) == first.size]
+    if not splits or math.prod(shape) != tiff.count * first.size:
+        return None
+    counts, inner = shape[: splits[-1]], shape[splits[-1] :]
+    names = tuple(NAMES.get(axis, "") for axis in axes) if len(axes) == len(shape) else ()
+    names = names if "time" in names else ()
+    last = tiff.samples(tiff.count - 1)[0]
+    start, kind = first.dataoffsets[0], np.dtype(tiff.order + first.dtype.char)
+    is_bare, span = len(tiff.offsets) == 1, (tiff.count - 1) * first.nbytes
+    if first.is_final and (is_bare or last.dataoffsets[0] == start + span):
+        tiff.bytes(start + span + first.nbytes, 0)
+
+        def mapped(index: lazy.Index) -> np.ndarray:
+            """A few pages at a time, since all that a map has touched stays resident."""
+            rows, values = lazy.as_range(index[0]), []
+            chunk = max(2**26 // (math.prod(shape[1:]) * kind.itemsize * rows.step), 1)
+            for part in (rows[i : i + chunk] for i in range(0, max(len(rows), 1), chunk)):
+                whole = np.memmap(tiff.path, kind, "r", start, shape)
+                values.append(np.array(whole[part.start : part.stop : part.step, *index[1:]]))
+            return np.concatenate(values, dtype=first.dtype)
+
+        return Stored(values=lazy.Lazy(mapped, shape, first.dtype), axes=names)
+
+    def page(*place: int) -> np.ndarray:
+        return tiff.samples(int(np.ravel_multi_index(place, counts)) if place else 0)[1].reshape(
+            inner
+        )
+
+    # Pages that are only a few values wide are rows of a picture with its channels last.
+    pages_a_frame = math.prod(counts[1:]) if inner[-1] <= 4 else 1
+    cost = tiff.cost(first.size, tiff.count) * pages_a_frame
+    return Stored(values=lazy.planes(page, counts, inner, first.dtype), axes=names, cost=cost)
+
+
+def _continuation(path: Path) -> tuple[str, ...]:
+    """Files that are merely numbered, such as trial1 and trial2, are taken for other recordings."""
+    suffix = "".join(re.findall(r"(?:\.ome)?\.\w+$", path.name, re.I))
+    stem = path.name.removesuffix(suffix)
+    others = [stem + ending for ending in ("@0001", "_X2", "-file002", "_1", "_0001", "_001")]
+    if found := CONTINUED.fullmatch(stem):
+        base, mark, digits, end = found.groups()
+        if mark.strip("-_ (") or digits[0] == "0":
+            near = (int(digits) + 1, abs(int(digits) - 1))
+            others += [f"{base}{mark}{number:0{len(digits)}}{end}" for number in near]
+        others += [base] * bool(mark and base)
+    other = next((name for name in others if path.with_name(name + suffix).is_file()), None)
+    doubt = (
+        f"{other}{suffix} is named like another part of it; if they are one recording, give "
+        "hpcfit a folder that holds just its parts"
+    )
+    return (doubt,) if other else ()

@@ -19,5 +19,5 @@ python3 -m venv /opt/hpcfit
 unset PYTHONDONTWRITEBYTECODE
 /opt/hpcfit/bin/python -c 'import hpcfit.cli.commands, hpcfit.service.starting, hpcfit.solvers.tsit5
 import hpcfit.service.report.figures, jinja2, matplotlib.backends.backend_agg
-import pymatreader, scipy.stats, submitit'
+import scipy.stats, submitit'
 rm -rf /opt/source /var/lib/apt/lists/* /var/cache/apt/archives/*.deb

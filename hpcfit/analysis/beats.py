@@ -20,50 +20,55 @@ class Beats:
     """
 
     times: np.ndarray
+    intervals: np.ndarray  # but for those in which a gap may hide a beat
     sweep: float | None
     duration: float | None  # the typical APD50
 
     @property
     def is_regular(self) -> bool:
-        intervals = np.diff(self.times)
-        if not intervals.size:
+        if not self.intervals.size:
             return True
-        usual = np.median(intervals)
-        return bool(np.abs(intervals - usual).max() < max(REGULAR * usual, 1))
+        usual = np.median(self.intervals)
+        return bool(np.abs(self.intervals - usual).max() < max(REGULAR * usual, 1))
 
     @property
     def period(self) -> float | None:
-        return (
-            float(np.diff(self.times).mean()) if len(self.times) > 1 and self.is_regular else None
-        )
+        return float(self.intervals.mean()) if self.intervals.size and self.is_regular else None
 
 
 def find_beats(v: np.ndarray, duration: float, rise: float, is_grid: bool = True) -> Beats:
     """From a voltage (time, *space) of amplitude 1, and its waves' `duration` and `rise` in frames.
 
-    A beat is a set of upstrokes that join up in space and time.
+    Unless it `is_grid`, no cell is known to be another's neighbour.
     """
-    upstrokes = _upstrokes(v.reshape(len(v), -1), duration, rise)
+    traces = v.reshape(len(v), -1)
+    upstrokes = _upstrokes(traces, duration, rise)
+    if not (counts := np.isfinite(upstrokes).sum(0)).any():
+        return Beats(np.empty(0), np.empty(0), None, None)
+    times, sweep = _separate(upstrokes.reshape(v.shape), duration) if is_grid else (None, None)
+    if times is None:
+        typical = np.flatnonzero(counts == np.quantile(counts[counts > 0], 0.5, method="higher"))
+        place = upstrokes[:, typical[np.nanstd(traces[:, typical], 0).argmax()]]
+        times = place[np.isfinite(place)]
+    gaps_before = np.searchsorted(np.flatnonzero(np.isnan(traces).all(1)), times)
+    intervals = np.diff(times)[np.diff(gaps_before) == 0]
+    return Beats(times, intervals, sweep, _typical_duration(v, duration))
+
+
+def _separate(upstrokes: np.ndarray, duration: float) -> tuple[np.ndarray | None, float | None]:
+    """The beginnings and the sweep of the sets of upstrokes that join up in space and time."""
     is_upstroke = np.isfinite(upstrokes)
-    counts = is_upstroke.sum(0)
-    if not counts.any():
-        return Beats(np.empty(0), None, None)
-    apd = _typical_duration(v, duration)
-    if is_grid:
-        reach = int(max(2, duration / 3))
-        near = ndimage.maximum_filter1d(is_upstroke, reach, axis=0).reshape(v.shape)
-        waves = ndimage.label(near)[0].reshape(len(v), -1)[is_upstroke]
-        sizes, cells = np.bincount(waves), np.count_nonzero(counts)
-        whole = np.flatnonzero(sizes >= LEAST_REACH * cells)
-        if sizes.max() <= 1.2 * cells and sizes[whole].sum() > 0.7 * sizes.sum():
-            times = upstrokes[is_upstroke]
-            spans = np.array([np.quantile(times[waves == n], [0, 0.01, 0.99]) for n in whole])
-            # One that is under way in the first frames began at a time that is not known.
-            begins = np.sort(spans[spans[:, 0] > 1.5, 1])
-            return Beats(begins, float(np.median(spans[:, 2] - spans[:, 1])), apd)
-    typical = np.flatnonzero(counts == np.quantile(counts[counts > 0], 0.5, method="higher"))
-    place = typical[np.nanstd(v.reshape(len(v), -1)[:, typical], 0).argmax()]
-    return Beats(upstrokes[is_upstroke[:, place], place], None, apd)
+    near = ndimage.maximum_filter1d(is_upstroke, int(max(2, duration / 3)), axis=0)
+    waves, times = ndimage.label(near)[0][is_upstroke], upstrokes[is_upstroke]
+    sizes, cells = np.bincount(waves), np.count_nonzero(is_upstroke.any(0))
+    whole = np.flatnonzero(sizes >= LEAST_REACH * cells)
+    if sizes.max() > 1.2 * cells or sizes[whole].sum() < 0.7 * sizes.sum():
+        return None, None
+    first, begin, end = np.transpose(
+        [np.quantile(times[waves == n], [0, 0.01, 0.99]) for n in whole]
+    )
+    # One that is under way in the first frames began at a time that is not known.
+    return np.sort(begin[first > 1.5]), float(np.median(end - begin))
 
 
 def _typical_duration(v: np.ndarray, roughly: float) -> float | None:

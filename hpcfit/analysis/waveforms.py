@@ -128,6 +128,10 @@ def _swings(trace: np.ndarray) -> tuple[bool, float]:
     near, far = (rising[max(0, first - n * width)] for n in (4, 8))
     approach = near - rising[first]
     returns = rising[last] - rising[min(len(trace) - 1, last + 8 * width)]
-    is_approached = approach > max(0.1 * height, 3 * noise, 1.5 * (far - near))
-    is_two_sided = 0.1 * height < np.median(rising) - rising[first] < 0.9 * height
-    return bool(is_approached and is_two_sided and returns > 0.1 * height), sign
+    opening = rising[: len(trace) // 10 + 1]
+    begins_at_rest = np.ptp(opening) < 0.05 * height and len(trace) < 100 * width  # one complex
+    unrest = ndimage.uniform_filter1d(np.abs(slopes), 4 * width)
+    rest = np.median(opening if begins_at_rest else rising[1:][unrest <= np.quantile(unrest, 0.25)])
+    least = 0.02 * height if begins_at_rest else max(0.1 * height, 1.5 * (far - near))
+    is_two_sided = 0.1 * height < rest - rising[first] < 0.9 * height
+    return bool(approach > max(least, 3 * noise) and is_two_sided and returns > 0.1 * height), sign

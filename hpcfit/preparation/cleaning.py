@@ -208,7 +208,7 @@ def _twitch(
     if not fits or signal not in ("auto", "motion"):
         return None
     v = recording.read()
-    if motion.turns_twice(v):
+    if motion.turns_twice(v[:PATCH_FRAMES]):
         return motion.twitch(v)
     may_be_paced = by_waveform and (
         signal == "motion" or motion.is_speckle((counts or recording).read())

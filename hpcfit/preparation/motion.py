@@ -7,7 +7,7 @@ one for the relaxation. Giving the second its sign back and integrating yields t
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from hpcfit.analysis import waveforms
 from hpcfit.analysis.rotors import harmonic, windings
@@ -31,7 +31,9 @@ class Cycle:
 def hump_period(v: np.ndarray) -> float:
     """In frames: the strongest, of those that repeat at least three times."""
     traces = np.nan_to_num(v.reshape(len(v), -1)[:, :: max(1, v[0].size // 2000)])
-    power = np.sum(np.abs(np.fft.rfft(traces - traces.mean(0), 16 * len(v), axis=0)) ** 2, 1)
+    # The spectrum is refined through the autocorrelation, and so only once for all traces.
+    likeness = fft.irfft(np.sum(np.abs(fft.rfft(traces - traces.mean(0), 2 * len(v), 0)) ** 2, 1))
+    power = fft.rfft(likeness[: len(v)].astype(float), 16 * len(v)).real - likeness[0] / 2
     power[: 16 * 2] = 0
     return 16 * len(v) / max(1, int(power.argmax()))
 

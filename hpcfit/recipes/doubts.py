@@ -38,12 +38,19 @@ def find_doubts(look: FirstLook) -> list[Doubt]:
         return causes
     doubts = [Doubt(text) for text in look.survey.clean.doubts]
     doubts += [Doubt(CALCIUM)] * (look.options.recording.signal == "calcium")
-    return [*_two_humps(look), *_rhythm(look), *doubts, *_leads(look), *_scales(look)]
+    return [
+        *_two_humps(look),
+        *_rhythm(look),
+        *doubts,
+        *_slow_electrograms(look),
+        *_leads(look),
+        *_scales(look),
+    ]
 
 
 def _unfit(look: FirstLook, kind: str) -> Doubt:
     what = "activation times" if kind == "activation" else f"{kind} electrograms"
-    is_matrix = len(look.whole.shape) == 1 and not look.whole.cloud
+    is_matrix = len(look.whole.shape) == 1 and look.whole.points is None and not look.whole.cloud
     leads = f", as a matrix of {look.whole.shape[0]} leads" if is_matrix else ""
     overruled = "; if they are action potentials after all, pass --signal voltage"
     return Doubt(
@@ -98,7 +105,7 @@ def _rhythm(look: FirstLook) -> Iterator[Doubt]:
     options, survey, beats = look.options, look.survey, look.beats
     if beats.is_regular or beats.sweep is None or options.stimulus:
         return
-    intervals = np.diff(beats.times)
+    intervals = beats.intervals
     shown = ", ".join(f"{x * look.whole.dt:.4g}" for x in intervals[:8]) + ", ..." * (
         len(intervals) > 8
     )
@@ -117,7 +124,7 @@ def _rhythm(look: FirstLook) -> Iterator[Doubt]:
 
 def _two_humps(look: FirstLook) -> Iterator[Doubt]:
     """They pass for beats in pairs, or for one whose polarity is unclear."""
-    survey, intervals = look.survey, np.diff(look.beats.times)
+    survey, intervals = look.survey, look.beats.intervals
     is_open = look.options.recording.signal == "auto" and not survey.clean.is_motion
     is_paired = len(intervals) > 2 and np.allclose(intervals[2:], intervals[:-2], rtol=REGULAR)
     is_odd = survey.clean.doubts or (is_paired and not look.beats.is_regular)
@@ -126,6 +133,20 @@ def _two_humps(look: FirstLook) -> Iterator[Doubt]:
         yield Doubt(
             "each cycle has two humps, as motion has, or a colour map turned to grey; for "
             "motion, pass --signal motion"
+        )
+
+
+def _slow_electrograms(look: FirstLook) -> Iterator[Doubt]:
+    """Under a rotor, a lead never rests, and looks like an action potential upside down."""
+    survey, is_open = look.survey, look.options.recording.signal == "auto"
+    is_movie = look.whole.is_sheet and min(look.whole.shape) > 16 and not survey.scales.sparse
+    if not is_open or is_movie or survey.clean.sign > 0:
+        return
+    traces = waveforms.some_traces(survey.pixels.read())
+    if np.median(np.abs(np.nanmean(traces, 0)) / np.nanstd(traces, 0)) < 0.3:
+        yield Doubt(
+            "its traces swing about zero and fall steeply, as unipolar electrograms do, but they "
+            "are read as action potentials that point down; say which with --signal"
         )
 
 

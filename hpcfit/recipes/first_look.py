@@ -66,6 +66,16 @@ class FirstLook:
             options = options.model_copy(update=tables)
         return survey(self.excerpt, options)
 
+    def full_survey(self) -> Survey:
+        """A movie that is too large to be tried for motion is not taken for a voltage instead."""
+        options = self.options
+        if self.is_whole:
+            return self.survey
+        if options.fourth_defaults and self.whole.is_sheet and self.survey.clean.is_motion:
+            recording = options.recording.model_copy(update={"signal": "motion"})
+            options = options.model_copy(update={"recording": recording})
+        return survey(self.whole, options)
+
     @cached_property
     def unfit_signal(self) -> str | None:
         return unfit_signal(self.excerpt, self.options)
@@ -104,4 +114,6 @@ def unfit_signal(recording: Recording, options: Options) -> str | None:
     if recording.signal:
         return recording.signal
     frames = min(FRAMES[1], max(FRAMES[0], 2 * VALUES // math.prod(recording.shape)))
-    return waveforms.electrogram_kind(waveforms.some_traces(recording.read(slice(frames))))
+    traces = waveforms.some_traces(recording.read(slice(frames)))
+    is_light = recording.is_sheet and not (traces < 0).any()
+    return None if is_light else waveforms.electrogram_kind(traces)

@@ -26,7 +26,7 @@ from hpcfit.recipes.first_look import FirstLook
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
 from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced
-from hpcfit.recipes.survey import Survey, survey
+from hpcfit.recipes.survey import Survey
 from hpcfit.recipes.tissue import check_stimuli
 
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
@@ -140,7 +140,7 @@ def make_inputs(request: Request) -> Inputs:
     doubts = find_doubts(look) if options.fourth_defaults and not measurement else []
     if obstacles := [doubt.text for doubt in doubts if doubt.stops_a_fit]:
         raise InputError(f"{raw.name}: {obstacles[0]}")
-    found = look.survey if look.is_whole else survey(raw, options)
+    found = look.full_survey()
     recording = found.recording
     check_stimuli(options.stimulus, recording)
     _check_method(options, found)

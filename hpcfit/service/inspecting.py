@@ -53,7 +53,7 @@ def inspect(job: Job, picture: Path) -> Inspection:
         lines += [*look.survey.describe(), _beats(facts)]
     warnings = [f"warning: {warning}" for warning in facts["warnings"]]
     warnings += ["A fit would refuse this recording."] * (not facts["can_be_fitted"])
-    save_figure(inspection_figure(look, lines[1:], warnings), picture)
+    save_figure(inspection_figure(look, [whole.sampling, *lines[1:]], warnings), picture)
     return Inspection([*lines, *warnings, f"The picture is {picture}"], facts)
 
 

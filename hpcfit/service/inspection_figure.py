@@ -15,7 +15,7 @@ from hpcfit.measurements.recording import Recording
 from hpcfit.recipes.first_look import FirstLook
 
 MAPPED_VALUES = 2**21
-LINE = 0.18  # inches
+LINE, IMAGES, PLOTS = 0.18, 2.9, 4.0  # heights, in inches
 ALARM = "#b2182b"
 Axes = Any
 
@@ -26,17 +26,25 @@ def inspection_figure(look: FirstLook, lines: Sequence[str], warnings: Sequence[
         for line in (*warnings, *lines)
         for part in textwrap.wrap(_printable(line), 165, subsequent_indent="    ", max_lines=3)
     ]
-    height = LINE * len(texts) + 0.1
-    figure = Figure(figsize=(13, 6.6 + height), layout="constrained")
-    figure.suptitle(_printable(Path(look.whole.name).name), parse_math=False)
-    words, top, bottom = figure.subfigures(3, squeeze=False, height_ratios=[height, 2.7, 3.6])[:, 0]
-    for row, (text, colour) in enumerate(texts):
+    # Laid out by hand, in inches, as a solver for that would take as long as the survey.
+    height = PLOTS + IMAGES + LINE * (len(texts) + 2.5)
+    figure = Figure(figsize=(13, height))
+    title = _printable(Path(look.whole.name).name)
+    figure.suptitle(title, y=1 - 0.1 / height, parse_math=False)
+    for row, (text, colour) in enumerate(texts, 2):
         place = 0.01, 1 - row * LINE / height
-        words.text(*place, text, color=colour, va="top", size=9.5, parse_math=False)
+        figure.text(*place, text, color=colour, va="top", size=9.5, parse_math=False)
+
+    def band(low: float, high: float, *shape: int, **options: Any) -> Any:
+        edges = {"left": 0.06, "right": 0.96, "bottom": low / height, "top": high / height}
+        return figure.subplots(*shape, gridspec_kw=edges | options)
+
+    top, bottom = (PLOTS + 0.25, PLOTS + IMAGES - 0.3), (0.5, PLOTS - 0.4)
     if look.unfit_signal:
-        _leads(look.excerpt, top.subplots(), bottom.subplots())
+        _leads(look.excerpt, band(*top), band(*bottom))
     else:
-        _waves(look, top.subplots(1, 4), bottom.subplots(2, 2, width_ratios=[3, 1]))
+        plots = band(*bottom, 2, 2, width_ratios=[3, 1], hspace=0.5, wspace=0.12)
+        _waves(look, band(*top, 1, 4, wspace=0.25), plots)
     return figure
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from hpcfit.errors import InputError
 from hpcfit.geometry.view import FieldOfView
-from hpcfit.io.formats.images import read_image
+from hpcfit.io.formats.pictures.images import read_image
 from hpcfit.io.particle_files import holds_cloud, read_cloud
 from hpcfit.io.readers import MIN_FRAMES, as_mask, open_array, open_recording
 from hpcfit.io.start_table import read_starts

@@ -9,7 +9,7 @@ from support import camera_files as files
 from support.cases import shared_data
 
 from hpcfit import InputError
-from hpcfit.io.formats import records
+from hpcfit.io.formats.cameras import records
 from hpcfit.io.formats.known import open_array
 from hpcfit.io.readers import open_recording
 

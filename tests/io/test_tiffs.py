@@ -11,8 +11,8 @@ import tifffile
 from support.cases import shared_data
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats.images import read_image
 from hpcfit.io.formats.known import open_array
+from hpcfit.io.formats.pictures.images import read_image
 from hpcfit.io.readers.opening import open_recording
 
 BOTH = np.random.default_rng(0).integers(100, 4000, (20, 2, 18, 16), np.uint16)

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats import arrays, cameras, electrodes, folders, tiffs, videos
+from hpcfit.io.formats import arrays, electrodes
+from hpcfit.io.formats.cameras import andor, micam, multirecorder, nikon, zeiss
+from hpcfit.io.formats.pictures import folders, images, tiffs, videos
 from hpcfit.io.formats.stored import Stored
 
 PICKLE_MAGIC = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
@@ -17,11 +19,14 @@ READERS: dict[str, Callable[[Path, str | None], Stored]] = {
     ".npz": arrays.read_npz,
     ".mat": arrays.read_mat,
     **dict.fromkeys((".h5", ".hdf5"), arrays.read_hdf5),
-    **dict.fromkeys((".tif", ".tiff"), tiffs.read_tiff),
+    **dict.fromkeys(images.TIFFS, tiffs.read_tiff),
     **dict.fromkeys(videos.CONTAINERS, videos.read_video),
-    **dict.fromkeys((".gsd", ".gsh"), cameras.read_gsd),
-    ".rsh": cameras.read_rsh,
-    ".dat": cameras.read_multirecorder,
+    **dict.fromkeys((".gsd", ".gsh"), micam.read_gsd),
+    ".rsh": micam.read_rsh,
+    ".dat": multirecorder.read_multirecorder,
+    ".nd2": nikon.read_nd2,
+    ".czi": zeiss.read_czi,
+    ".sif": andor.read_sif,
     **dict.fromkeys((".csv", ".tsv"), electrodes.read_electrodes),
 }
 

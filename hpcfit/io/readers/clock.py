@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcfit.errors import InputError
+from hpcfit.io.formats.pictures.videos import CONTAINERS
 from hpcfit.io.formats.stored import Coordinate, Scale, Stored, rounded
-from hpcfit.io.formats.videos import CONTAINERS
 
 AGREEING = 0.01  # two intervals that differ by less are the same
 ON_TIME = 0.3  # of an interval, between a stamp and its tick

@@ -38,8 +38,8 @@ def without_colour(path: Path, stored: Stored, colour_map: str) -> Stored:
     # The second furthest, as one picture may be a dark frame.
     away = np.abs(pictures - usual).sum(-1)
     is_moving = np.sort(away, 0)[-2] > 1.5 * MOVING
-    colours = pictures[:, is_moving][:, :: max(1, is_moving.sum() // 2000)].reshape(-1, 3)
-    colours = _drawn(colours) if colours.size else None
+    seen = pictures[:, is_moving][:, :: max(1, is_moving.sum() // 2000)].reshape(-1, 3)
+    colours = _drawn(seen) if seen.size else None
     if colour_map != "auto":
         name, curve = colour_map, _named(path, colour_map)
     elif colours is None or _is_along(colours, STRAIGHT, BRIGHTENING):

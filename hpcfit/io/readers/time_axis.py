@@ -11,9 +11,10 @@ from hpcfit.analysis import waveforms
 from hpcfit.errors import InputError
 from hpcfit.io.formats.stored import Stored
 
-LENGTH, LINES = 512, 144  # of a sample along one axis
+LENGTH, LINES = 512, 1024  # of a sample along one axis
 SHORTEST = 12  # frames that show a waveform
 CLEAR = 0.25  # by which an axis must lead, to overrule the sizes
+PLAUSIBLE = 0.6
 LARGE = 2**26  # values; a sample across the frames of more can take long
 
 
@@ -24,7 +25,8 @@ def find_time_axis(
     shape = tuple(stored.values.shape)
     usual = 0 if stored.axes else _by_sizes(shape, path.suffix.lower() == ".mat")
     free = [a for a, n in enumerate(shape) if n > 1 and axes[a] not in ("channel", "colour")]
-    usual = usual if usual in (*free, None) or not free else free[0]
+    is_padding = usual is not None and usual not in free and (len(free) > 2 or shape[usual] > 1)
+    usual = free[0] if is_padding and free else usual
     unnamed = [axis for axis in free if axes[axis] not in ("z", "y", "x", "point", "position")]
     candidates = [axis for axis in unnamed if shape[axis] >= SHORTEST]
     sides = {shape[axis] for axis in free if axis != usual}
@@ -34,7 +36,9 @@ def find_time_axis(
         best = max(candidates, key=scores.__getitem__)
         rivals = [scores.get(usual, 1.0)] if usual is not None else sorted(scores.values())[-2:-1]
         lead = scores[best] - max(rivals, default=0.0)
-        if lead > CLEAR:
+        # Waves that are plane and periodic look the same along space as along time.
+        is_plausible = usual is not None and scores.get(usual, 0) > PLAUSIBLE
+        if lead > (4 * CLEAR if is_plausible else CLEAR):
             note = f"by its values, time is axis {best} of {shape}"
             return best, dataclasses.replace(stored, notes=(*stored.notes, note))
         if lead > CLEAR / 2 and usual is not None:
@@ -70,54 +74,71 @@ def _scores(values: Any, free: list[int], candidates: list[int]) -> dict[int, fl
     """How much like time each axis is. Each of three signs adds up to 1.
 
     Along time the traces repeat, they all rise faster than they fall or all slower, and the
-    picture of the tissue stands still. A matrix of leads is smooth along time alone.
+    picture of the tissue stands still. Square frames, its length or electrograms add to that.
     """
     lines = {axis: _lines(values, axis, free) for axis in free}
     spreads = {axis: _spread(x) for axis, x in lines.items()}
-    scores = {}
+    scores = dict.fromkeys(candidates, 0.0)
     for axis in candidates:
-        traces = waveforms.some_traces(lines[axis])
-        if not traces.size:
-            scores[axis] = 0.0
+        if not (traces := _traces(lines[axis])).size:
             continue
-        # Two channels may alternate along it, and a few frames may be dark.
-        traces = waveforms.without_gaps(traces[:: 2 if _alternates(traces) else 1])
-        traces = np.clip(traces, *np.quantile(traces, [0.02, 0.98], axis=0))
         steady = waveforms.detrended(waveforms.without_spikes(traces))
-        steady = steady[:, waveforms.stronger(steady)]
-        smoothness = waveforms.autocorrelation(waveforms.detrended(traces))[1]
-        least_other = min(spread for other, spread in spreads.items() if other != axis)
-        stillness = max(0, 1 - 2 * spreads[axis] / max(least_other, 1e-300))
+        repetition = waveforms.repetition(steady[:, waveforms.stronger(steady)])[1]
         consensus = abs(np.nanmean(np.clip(waveforms.asymmetry(traces) / 0.5, -1, 1)))
-        signs = waveforms.repetition(steady)[1] + consensus + stillness * (len(free) > 2)
-        is_leads = len(free) == 2 and waveforms.electrogram_kind(traces)
-        scores[axis] = float(signs * min(1, max(smoothness, 0) / 0.3) + bool(is_leads))
+        others = [other for other in free if other != axis]
+        if len(others) == 1:
+            signs = repetition + consensus + bool(waveforms.electrogram_kind(traces))
+        else:
+            least, *_, most = sorted(spreads[x] / max(spreads[axis], 1e-300) for x in others)
+            rows, columns = (values.shape[x] for x in others[-2:])
+            is_square = rows == columns != values.shape[axis]
+            # A profile that one other axis leaves as it is belongs to the picture, however regular.
+            is_profile = least < 0.5 * min(most, 1)
+            signs = (repetition + consensus) * (0.5 if is_profile else 1) + 0.5 * is_square
+            signs += max(0, 1 - 2 / max(least, 1e-300))
+        is_long = len(others) > 1 and all(values.shape[axis] > 2 * values.shape[x] for x in others)
+        scores[axis] = float((signs + 0.5 * is_long) * np.clip(_smoothness(traces) / 0.3, 0, 1))
     return scores
 
 
 def _lines(values: Any, axis: int, free: list[int]) -> np.ndarray:
-    """(along the axis, line), from the middle of the other axes."""
+    """(along the axis, *others), from the middle of the other axes."""
     side = round(LINES ** (1 / (len(free) - 1)))
     index = [slice(0, 1)] * len(values.shape)
     for other in free:
         size = min(values.shape[other], LENGTH)
-        step = 1 + 2 * (size * 2 // 3 // side // 2)
-        index[other] = slice(size // 6, min(size, size // 6 + side * step), step)
+        step = 1 + 2 * (size // side // 3)  # odd, to meet both of two channels that alternate
+        first = max(0, size - side * step) // 2
+        is_thin = size <= 2 * side  # as a wall is, of which only the faces may be observed
+        index[other] = slice(None) if is_thin else slice(first, first + side * step, step)
     index[axis] = slice(0, LENGTH if len(free) > 2 else 8 * LENGTH)
     with np.errstate(all="ignore"):
         block = np.ma.filled(values[tuple(index)].astype(np.float32), np.nan)
-    block = np.moveaxis(np.where(np.isfinite(block), block, np.nan), axis, 0)
-    return block.reshape(len(block), -1)
+    return np.moveaxis(np.where(np.isfinite(block), block, np.nan), axis, 0)
+
+
+def _traces(lines: np.ndarray) -> np.ndarray:
+    """Of one channel, without dark frames, and averaged with their neighbours if they are noisy."""
+    traces = waveforms.without_gaps(waveforms.some_traces(lines, LINES))
+    if not traces.size:
+        return traces
+    lags = range(1, 1 + int(np.clip(len(traces) // SHORTEST, 1, 4)))
+    moves = [np.abs(traces[lag:] - traces[:-lag]).mean() for lag in lags]
+    traces = traces[:: lags[np.argmin(moves)] if moves[0] > 1.5 * min(moves) else 1]
+    traces = np.clip(traces, *np.quantile(traces, [0.02, 0.98], axis=0))
+    group = min(traces.shape[1], 12 if _smoothness(traces) < 0.5 else 1)
+    traces = traces[:, : traces.shape[1] // group * group].reshape(len(traces), -1, group).mean(2)
+    return traces[:, :: -(-traces.shape[1] // waveforms.MOST_TRACES)]
+
+
+def _smoothness(traces: np.ndarray) -> float:
+    return float(waveforms.autocorrelation(waveforms.detrended(traces))[1])
 
 
 def _spread(lines: np.ndarray) -> float:
-    """The usual difference between far ends of a line, an even number of steps apart."""
-    lags = {max(2, len(lines) // parts // 2 * 2) for parts in (3, 5, 7)}
+    """The usual difference between far places on a line, in one of any channels that alternate."""
+    unit = 12 if len(lines) > 84 else 2
+    lags = {max(1, len(lines) // parts // unit) * unit for parts in (3, 5, 7)}
     moves = np.concatenate([np.abs(lines[lag:] - lines[:-lag]).ravel() for lag in lags])
     moves = moves[np.isfinite(moves)]
     return float(np.quantile(moves, 0.75)) if moves.size else 0.0
-
-
-def _alternates(traces: np.ndarray) -> bool:
-    near, far = (np.nanmean(np.abs(traces[lag:] - traces[:-lag])) for lag in (1, 2))
-    return bool(near > 1.5 * far and len(traces) >= 2 * SHORTEST)

@@ -38,6 +38,7 @@ def one_channel(
             "channel, set recording.interleaved=1"
         )
     numbers = channels.numbers_in(recording.name, choice, [""] * count, "--channel")
+    _check_order(recording, count, first)
     parts = [recording.crop(slice((number - first) % count, None, count)) for number in numbers]
 
     def source(frames: slice, region: Region) -> np.ndarray:
@@ -50,7 +51,6 @@ def one_channel(
         source=source,
         frames=min(part.frames for part in parts),
         notes=(note, *recording.notes),
-        warnings=(*recording.warnings, *_swaps(recording, count)),
         cost=parts[0].cost * len(parts),
     )
 
@@ -61,7 +61,7 @@ def _channels_in(blocks: np.ndarray) -> int:
     distances = [_distance(blocks, lag) for lag in range(1, MOST_CHANNELS + 1)]
     for count in range(2, MOST_CHANNELS + 1):
         if min(distances[: count - 1]) > UNLIKE * distances[count - 1]:
-            ranges = [_distance(blocks, count * lag) for lag in 2 ** np.arange(8)]
+            ranges = [_distance(blocks, count * 2**power) for power in range(8)]
             return count if distances[0] > VISIBLE * np.nanmax(ranges) else 1
     return 1
 
@@ -73,7 +73,7 @@ def _distance(blocks: np.ndarray, lag: int) -> float:
     return float(moves[: -(-9 * len(moves) // 10)].mean()) if moves.size else np.nan
 
 
-def _swaps(recording: Recording, count: int) -> list[str]:
+def _check_order(recording: Recording, count: int, first: int) -> None:
     """A frame that was lost without a trace makes the channels change places."""
     frames = int(max(24, 5 * SECONDS / max(recording.cost, 1e-9)))
     blocks = Overview.of(recording.crop(slice(frames))).blocks
@@ -83,7 +83,9 @@ def _swaps(recording: Recording, count: int) -> list[str]:
         for shift in range(count)
     )
     is_swap = straight > SWAPPED * np.maximum(np.min(crossed, 0), np.median(straight))
-    if not is_swap.any():
-        return []
-    frame = count * (int(is_swap.argmax()) + 2)
-    return [f"its channels change places near frame {frame}; keep to one side of it with --frames"]
+    if is_swap.any():
+        frame = first + count * int(is_swap.argmax())
+        raise InputError(
+            f"{recording.name}: its channels change places just after frame {frame}, where one was "
+            f"lost; keep to one side of it, as with --frames {first}:{frame}"
+        )

@@ -63,22 +63,27 @@ def _switched(traces: np.ndarray) -> np.ndarray:
         for depth in (0.5, 0.15)
         for sign in (1, -1)
     ]
-    for odd in sorted(candidates, key=np.sum):
-        kept = traces[~odd]
-        if not odd.any() or len(kept) < max(12, len(traces) / 4):
-            continue
-        steady = waveforms.detrended(kept)
-        strong = waveforms.stronger(steady)
-        # Or what was taken for the light is the only signal that there is.
-        has_waves = waveforms.autocorrelation(steady[:, strong])[1] > 0.3
-        if not has_waves or (len(runs(odd)) > 2 and waveforms.memory(steady[:, strong]) < 3):
-            continue
-        low, high = kept[:, strong].min(0), kept[:, strong].max(0)
-        outside = np.maximum(traces[odd][:, strong] - high, low - traces[odd][:, strong])
-        excess = np.quantile(outside / np.maximum(high - low, 1e-300), 0.7, axis=1)
-        if BEYOND < excess.max() < 1e4:  # a model at rest is no wave, however it ripples
-            return odd
-    return np.zeros(len(traces), bool)
+    worth = [_worth_of_the_rest(traces, odd) for odd in candidates]
+    return candidates[np.argmax(worth)] & (max(worth) > 0)
+
+
+def _worth_of_the_rest(traces: np.ndarray, odd: np.ndarray) -> float:
+    """Its frames times its waves' size; or 0, unless it has waves that keep clear of the `odd`."""
+    kept = traces[~odd]
+    if not odd.any() or len(kept) < max(12, len(traces) / 4):
+        return 0.0
+    steady = waveforms.detrended(kept)
+    strong = waveforms.stronger(steady)
+    steady, lengths = steady[:, strong], np.diff(runs(odd))
+    # Either way, what was taken for the light would be the signal itself.
+    is_noise = waveforms.autocorrelation(steady)[1] < 0.3
+    are_tails = len(lengths) > 2 and waveforms.memory(steady) < max(2, np.median(lengths))
+    low, high = kept[:, strong].min(0), kept[:, strong].max(0)
+    outside = np.maximum(traces[odd][:, strong] - high, low - traces[odd][:, strong])
+    excess = np.quantile(outside / np.maximum(high - low, 1e-300), 0.7, axis=1).max()
+    if is_noise or are_tails or not BEYOND < excess < 1e4:  # a model at rest only ripples
+        return 0.0
+    return len(kept) * float(np.sqrt(waveforms.shared_power(steady).mean()))
 
 
 def _with_edges(level: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -113,8 +118,9 @@ def _flashes(traces: np.ndarray) -> np.ndarray:
     heights = np.maximum(heights, np.median(heights[strong]) * np.where(strong, 0.3, 1))
     padded = np.pad(calm, ((reach + 1, reach + 1), (0, 0)), "edge")
     # A median also cuts the tip off an upstroke, after which the level is not what it was before.
-    allowance = np.abs(padded[2 * reach + 2 :] - padded[: -2 * reach - 2]) / 2
     departure = traces - calm
+    step = padded[2 * reach + 2 :] - padded[: -2 * reach - 2]
+    allowance = np.abs(step) * np.where(step * departure > 0, 1.5, 0.5)
     for end, inward in (0, 1), (-1, -1):  # where the median has only one side
         departure[end] = traces[end] - traces[end + inward]
         allowance[end] = 5 * np.abs(traces[end + inward] - traces[end + 2 * inward])

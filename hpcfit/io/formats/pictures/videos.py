@@ -76,7 +76,7 @@ class _Decoder:
         from av.video.reformatter import VideoReformatter
 
         self._path, self._times, self._keys = path, times, keys
-        self._layout = {"format": layout, "height": picture[0], "width": picture[1]}
+        self._layout: dict[str, Any] = {"format": layout, "height": picture[0], "width": picture[1]}
         self._converter = VideoReformatter()
         self._pictures: Iterator[Any] = iter(())
         self._next = len(times)

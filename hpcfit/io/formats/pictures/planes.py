@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.io.formats import lazy
-from hpcfit.io.formats.images import Opener, naming
+from hpcfit.io.formats.pictures.images import Opener, naming
 from hpcfit.io.formats.stored import Coordinate, Scale, Stored
 
 AXES = ("time", "position", "channel", "z")

@@ -9,10 +9,11 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
-from hpcfit.io.formats import lazy, ome
-from hpcfit.io.formats.images import Opener, Tiff, opener, read_image
-from hpcfit.io.formats.ome import MILLIMETRES, MILLISECONDS, in_units
-from hpcfit.io.formats.planes import (
+from hpcfit.io.formats import lazy
+from hpcfit.io.formats.pictures import ome
+from hpcfit.io.formats.pictures.images import Opener, Tiff, opener, read_image
+from hpcfit.io.formats.pictures.ome import MILLIMETRES, MILLISECONDS, in_units
+from hpcfit.io.formats.pictures.planes import (
     CHANNEL,
     MOST_CHANNELS,
     POSITION,

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.io.formats import lazy
-from hpcfit.io.formats.microscopes import EXPORT, Bounded, library, stamps
+from hpcfit.io.formats.cameras.microscopes import EXPORT, Bounded, library, stamps
 from hpcfit.io.formats.stored import Stored, camera_scales, reading_cost
 
 MAGIC = b"Andor Technology Multi-Channel File\n"

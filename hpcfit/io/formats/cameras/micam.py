@@ -11,9 +11,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats import micam_frames
+from hpcfit.io.formats.cameras import micam_frames
+from hpcfit.io.formats.cameras.records import Records, check_length
 from hpcfit.io.formats.lazy import Index, Lazy, as_range
-from hpcfit.io.formats.records import Records, check_length
 from hpcfit.io.formats.stored import Stored, camera_scales, reading_cost
 from hpcfit.text_files import read_text
 

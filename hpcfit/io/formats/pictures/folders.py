@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats.images import TIFFS, Opener, naming, opener
-from hpcfit.io.formats.planes import (
+from hpcfit.io.formats.pictures.images import TIFFS, Opener, naming, opener
+from hpcfit.io.formats.pictures.planes import (
     AXES,
     CHANNEL,
     FILE,
@@ -23,8 +23,8 @@ from hpcfit.io.formats.planes import (
     arranged,
     with_time,
 )
+from hpcfit.io.formats.pictures.tiffs import CONTINUED, describe
 from hpcfit.io.formats.stored import Stored
-from hpcfit.io.formats.tiffs import CONTINUED, describe
 
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", *TIFFS)
 DIGITS = re.compile("([0-9]+)")

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcfit.errors import InputError
+from hpcfit.io.formats.cameras.records import Records, check_length
 from hpcfit.io.formats.lazy import Lazy, as_range
-from hpcfit.io.formats.records import Records, check_length
 from hpcfit.io.formats.stored import Coordinate, Stored, camera_scales
 
 HEADER_BYTES, STAMP_BYTES = 1024, 8

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.io.formats import lazy
-from hpcfit.io.formats.microscopes import EXPORT, Bounded, library, stamps
+from hpcfit.io.formats.cameras.microscopes import EXPORT, Bounded, library, stamps
 from hpcfit.io.formats.stored import Coordinate, Scale, Stored, camera_scales, reading_cost
 
 AXES = {"T": "time", "S": "position", "C": "channel", "Z": "z"}

@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats.images import TIFFS, Opener, Tiff, naming
-from hpcfit.io.formats.planes import CHANNEL, FILE, PAGE, POSITION, TIME, Planes, Z
+from hpcfit.io.formats.pictures.images import TIFFS, Opener, Tiff, naming
+from hpcfit.io.formats.pictures.planes import CHANNEL, FILE, PAGE, POSITION, TIME, Planes, Z
 from hpcfit.io.formats.stored import Scale, camera_scales
 
 MILLISECONDS = {"ns": 1e-6, "us": 1e-3, "usec": 1e-3, "ms": 1, "msec": 1, "s": 1e3, "sec": 1e3}

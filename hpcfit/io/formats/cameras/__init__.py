@@ -1,0 +1,1 @@
+"""The files that cameras' and microscopes' own programs write."""

@@ -1,0 +1,1 @@
+"""TIFF stacks, folders of images, and video."""

@@ -111,7 +111,7 @@ def _rhythm(look: FirstLook) -> Iterator[Doubt]:
     )
     text = f"its beats are irregular, {shown} apart, and a fit follows only steady pacing"
     remedy = "keep to the even beats with --frames, or give each as a [[stimulus]]"
-    is_hopeless = (
+    is_hopeless = bool(
         survey.is_camera
         and not survey.pacing
         and beats.sweep < intervals.min() / 2

@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import shutil
@@ -6,7 +7,9 @@ import subprocess
 import sys
 import tomllib
 
+import numpy as np
 import pytest
+from support.awkward import dark_first_frame, paced_heart, side_by_side
 from support.cases import ROOT, adam, result_bits
 from support.commands import HPCFIT, hpcfit, newest_checkpoint, started, summary, wait_until
 
@@ -150,3 +153,18 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, route):
     run(*command, "fit", "ring.nc", "--out", "run", "--set=solver.name=fused", small[-1])
     assert summary(tmp_path / "run")["parameters"]["k"] == pytest.approx(9, rel=1e-3)
     assert (tmp_path / "run" / "fit.png").stat().st_size > 10_000
+
+
+def test_inspect_prints_json_and_fit_refuses_what_it_warns_of(tmp_path):
+    np.save(path := tmp_path / "two.npy", side_by_side(dark_first_frame(paced_heart(), 60), 60))
+    flags = path, "--dx", 0.25, "--dt", 2
+    assert "--crop 0:28,0:32" in hpcfit("fit", *flags, "--out", tmp_path / "run", status=2).stderr
+    assert not (tmp_path / "run" / "checkpoints").exists()
+
+    chosen = "--crop", "0:28,0:32", "--frames", "0:260:2", "--signal", "voltage"
+    facts = json.loads(hpcfit("inspect", *flags, *chosen, "--json", cwd=tmp_path).stdout)
+    expected = {"frames": 130, "shape": [28, 32], "dt": 4, "dx": 0.25, "gaps": [0]}
+    assert facts.items() >= (expected | {"signal": "voltage", "polarity": "down"}).items()
+    assert facts["beats"] == pytest.approx([41, 161, 281, 401], abs=3)
+    assert (facts["period"], facts["duration"]) == pytest.approx((120, 48), rel=0.03)
+    assert (tmp_path / "two-inspected.png").read_bytes().startswith(b"\x89PNG")

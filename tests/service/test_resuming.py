@@ -224,3 +224,14 @@ def test_a_process_lost_during_a_save_is_not_blamed_on_the_disk(tmp_path, quick,
     monkeypatch.setattr("hpcfit.service.runs.checkpoints.pack", lose)
     with pytest.raises(ValueError, match=r"^UNKNOWN: Gloo"):
         quick[0].run(tmp_path)
+
+
+def test_a_run_whose_recording_was_misread_starts_again(tmp_path, quick):
+    fit, bits = quick
+    stop_after(fit, run := tmp_path / "run", 3)
+    log = run / "fit.log"
+    log.write_text(log.read_text().replace("a frame every 1.75", "a frame every 1750"))
+    assert result_bits(fit.run(run).directory) == bits
+    assert "starts again" in log.read_text()
+    assert "Resuming" not in log.read_text()
+    assert len(list(run.glob("checkpoints-misread-*/0*"))) == 2

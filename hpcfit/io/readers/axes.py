@@ -21,11 +21,10 @@ def with_named_axes(
     if time_axis is not None and not -len(shape) <= time_axis < len(shape):
         raise InputError(f"{path}: --time-axis {time_axis} is no axis of {shape}")
     if time_axis is None and "time" in axes:
-        time_axis = _mislabelled_time(axes, shape)
+        time_axis = _mislabelled_time(stored)
         if axes[time_axis] != "time":
             note = f"it has one time, so its {shape[time_axis]} along {axes[time_axis]} are frames"
-            scales = {name: scale for name, scale in stored.scales.items() if name != "time"}
-            stored = dataclasses.replace(stored, notes=(*stored.notes, note), scales=scales)
+            stored = dataclasses.replace(stored, notes=(*stored.notes, note))
     if by_values:
         stored = _name_a_short_axis(stored, axes, time_axis, has_channels)
     if time_axis is None:
@@ -35,11 +34,12 @@ def with_named_axes(
     return dataclasses.replace(stored, axes=tuple(axes))
 
 
-def _mislabelled_time(axes: list[str], shape: tuple[int, ...]) -> int:
+def _mislabelled_time(stored: Stored) -> int:
     """ImageJ and tifffile call a stack's pictures slices or channels, unless told otherwise."""
+    axes, shape = stored.axes, stored.values.shape
     time = axes.index("time")
     stacked = [axis for axis, name in enumerate(axes) if name in ("z", "channel")]
-    is_a_stack = shape[time] == 1 and stacked and not {"point"} & set(axes)
+    is_a_stack = shape[time] == 1 and stacked and not stored.variable
     longest = max(stacked, key=shape.__getitem__) if is_a_stack else time
     return longest if shape[longest] > MOST_CHANNELS else time
 

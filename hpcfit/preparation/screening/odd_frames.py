@@ -20,7 +20,7 @@ def find_odd_frames(overview: Overview) -> dict[str, np.ndarray]:
     """Their numbers, by kind."""
     blocks = overview.blocks
     missing = ~np.isfinite(blocks).any(1)
-    repeated = _repeats(overview.changes) & ~missing
+    repeated = _repeats(overview) & ~missing
     good = ~(missing | repeated)
     for _ in range(ROUNDS):  # the grossest hide the rest
         if good.sum() < 12:
@@ -40,18 +40,21 @@ def runs(marked: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _repeats(changes: np.ndarray) -> np.ndarray:
+def _repeats(overview: Overview) -> np.ndarray:
     """Frames that stop short. Tissue without noise also lies still, but it comes to rest slowly."""
+    changes = overview.changes
     moving = changes[changes > 0]
     if not moving.size:
         return np.zeros(len(changes), bool)
     around = np.minimum(np.append(np.nan, changes[:-1]), np.append(changes[1:], np.nan))
     repeated = (changes == 0) | (changes < STILL * around)
     least, usual = np.quantile(moving, [0.05, 0.5])
+    bends = np.nan_to_num(np.abs(np.diff(overview.blocks[~repeated], 2, axis=0)))
+    is_drawn = bends.size and np.mean(bends > 1e-3 * usual) < 0.3  # in straight lines
     for first, end in runs(repeated):
-        borders = changes[[first - 1, min(end, len(changes) - 1) if end < len(changes) else 0]]
-        is_abrupt = np.fmin.reduce(borders) > 0.2 * usual or np.isnan(borders).all()
-        repeated[first:end] = is_abrupt and (first > 1 or least > 0.2 * usual)
+        is_abrupt = not np.fmin.reduce(changes[first - 1 : end + 1 : end - first + 1]) < usual / 5
+        may_be_rest = (is_drawn and end - first > 3) or (first == 1 and least < usual / 5)
+        repeated[first:end] = is_abrupt and not may_be_rest
     return repeated
 
 

@@ -1,0 +1,165 @@
+"""The time and memory of `hpcfit inspect` on large files: reading.py FOLDER [GB] [KIND ...]
+
+Each file is written, inspected once, and deleted.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import av
+import h5py
+import numpy as np
+import scipy.io
+import tifffile
+from matplotlib import colormaps
+from PIL import Image
+from scipy.special import expit
+
+PERIOD = 60
+RNG = np.random.default_rng(0)
+
+
+def cycle(rows: int, columns: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The voltage in each frame of one beat, and the light."""
+    y, x = np.indices((rows, columns), np.float32) / np.float32([[[rows]], [[columns]]])
+    oval, arrival = np.hypot(y - 0.5, x - 0.5) / 0.45, 10 + 12 * np.hypot(y - 0.3, x - 0.3)
+    for frame in range(PERIOD):
+        age = (frame - arrival + 8) % PERIOD - 8
+        wave = expit(age / 0.7) * expit((24 - age) / 3) * (oval < 1)
+        yield wave, np.where(oval < 1, 4000 - 1600 * oval**2, 150)
+
+
+def counts(frames: int, side: int) -> Iterator[np.ndarray]:
+    beat = [(light * (1 - 0.05 * v)).astype(np.uint16) for v, light in cycle(side, side)]
+    noise = RNG.integers(0, 24, side**2 + 2**22, np.uint16)
+    for frame, start in enumerate(RNG.integers(2**22, size=frames)):
+        yield beat[frame % PERIOD] + noise[start : start + side**2].reshape(side, side)
+
+
+def shape_of(size: float, side: int) -> tuple[int, int, int]:
+    return int(size / 2 / side**2), side, side
+
+
+def write_npy(file: object, shape: tuple[int, int, int]) -> None:
+    header = {"descr": "<u2", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for frame in counts(*shape[:2]):
+        file.write(frame.tobytes())
+
+
+def npy(side: int) -> Callable[[Path, float], None]:
+    def write(path: Path, size: float) -> None:
+        with path.open("wb") as file:
+            write_npy(file, shape_of(size, side))
+
+    return write
+
+
+def npz(path: Path, size: float) -> None:
+    with (
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("v.npy", "w", force_zip64=True) as file,
+    ):
+        write_npy(file, shape_of(1.5 * size, 128))
+
+
+def whole(size: float) -> np.ndarray:
+    shape = shape_of(size, 256)
+    return np.fromiter(counts(*shape[:2]), (np.uint16, shape[1:]), shape[0])
+
+
+def hdf5(path: Path, size: float) -> None:
+    shape = shape_of(1.5 * size, 256)
+    with h5py.File(path, "w") as file:
+        v = file.create_dataset("v", shape, "u2", chunks=(1, 256, 256), compression=1)
+        for number, frame in enumerate(counts(*shape[:2])):
+            v[number] = frame
+
+
+def tiff(side: int, ratio: float = 1.0, **options: object) -> Callable[[Path, float], None]:
+    def write(path: Path, size: float) -> None:
+        shape = shape_of(ratio * size, side)
+        frames, axes = counts(*shape[:2]), {"axes": "TYX"}
+        tifffile.imwrite(
+            path, frames, shape=shape, dtype="u2", bigtiff=True, metadata=axes, **options
+        )
+
+    return write
+
+
+def pngs(path: Path, size: float) -> None:
+    path.mkdir()
+    for number, frame in enumerate(counts(*shape_of(1.8 * size, 256)[:2])):
+        Image.fromarray(frame).save(path / f"{number}.png", compress_level=1)
+
+
+def video(quality: int, grain: int) -> Callable[[Path, float], None]:
+    """Full HD in a colour map. One beat is encoded, and its packets repeat."""
+
+    def write(path: Path, size: float) -> None:
+        options, packets = {"crf": str(quality), "preset": "veryfast"}, []
+        with av.open(path, "w") as file:
+            stream = file.add_stream("libx264", 30, options, width=1920, height=1080)
+            table = colormaps["jet"](np.arange(256), bytes=True)[:, :3]
+            for v, _ in cycle(1080, 1920):
+                levels = (v * (255 - grain) + grain * RNG.random(v.shape)).astype(np.uint8)
+                packets += stream.encode(av.VideoFrame.from_ndarray(table[levels], "rgb24"))
+            packets += stream.encode()
+            for beat in range(int(size / sum(packet.size for packet in packets))):
+                for packet in packets:
+                    copy = av.Packet(bytes(packet))
+                    copy.stream, copy.time_base = stream, packet.time_base
+                    copy.pts, copy.dts = (x + beat * PERIOD for x in (packet.pts, packet.dts))
+                    copy.is_keyframe = packet.is_keyframe
+                    file.mux(copy)
+
+    return write
+
+
+KINDS = {
+    "32.npy": npy(32),
+    "512.npy": npy(512),
+    "2048.npy": npy(2048),
+    "last.npy": lambda path, size: np.save(path, np.moveaxis(whole(size), 0, -1).copy()),
+    "last.mat": lambda path, size: scipy.io.savemat(path, {"v": np.moveaxis(whole(size), 0, -1)}),
+    "zipped.npz": npz,
+    "gzip.h5": hdf5,
+    "100.ome.tif": tiff(100),
+    "lzw.tif": tiff(256, 1.4, compression="lzw"),
+    "pngs": pngs,
+    "smooth.mp4": video(23, 0),
+    "grainy.mp4": video(10, 20),
+}
+
+
+def main(folder: str, gigabytes: str = "1", *kinds: str) -> None:
+    hpcfit = str(Path(sys.executable).with_name("hpcfit"))
+    for kind in kinds or KINDS:
+        path, picture = Path(folder, kind), Path(folder, f"{kind}.png")
+        if os.fork() == 0:  # a child would inherit the peak memory of a parent that wrote it
+            KINDS[kind](path, float(gigabytes) * 1e9)
+            os._exit(0)
+        os.wait()
+        files = list(path.iterdir()) if path.is_dir() else [path]
+        command = [hpcfit, "inspect", path, "--dx=1", "--dt=1", "--json", f"--out={picture}"]
+        began = time.perf_counter()
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+            facts, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+        print(
+            f"{kind:<12}{sum(file.stat().st_size for file in files) / 1e9:6.2f} GB"
+            f"{time.perf_counter() - began:6.1f} s{usage.ru_maxrss / 2**20:6.2f} GiB resident; "
+            f"{facts['inspected_frames']} of {facts['frames']} frames, period {facts['period']}",
+            flush=True,
+        )
+        for file in files:
+            file.unlink()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,247 @@
+"""A movie as a laboratory saves it gives the clean movie's waves, or a message with the flag."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.io
+from support import awkward
+from support.awkward import CHANGES, PERIOD, other_dye, paced_heart
+from support.cases import shared_data
+from support.drawn import beats, rotor
+from support.inspecting import inspected, said
+
+import hpcfit
+from hpcfit import InputError
+from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.unpacking import unpack
+
+HEART = paced_heart()
+SINGLES = [(change,) for change in CHANGES]
+PAIRS = list(itertools.combinations(CHANGES, 2))
+T = np.arange(300)[:, None, None]
+
+
+def names(changes):
+    return "+".join(change.__name__ for change in changes)
+
+
+def filmed(wave, gain=-0.05, shape=(20, 20)):
+    """The whole view follows one trace, as under field stimulation."""
+    rng = np.random.default_rng(0)
+    return rng.uniform(1000, 1300, shape) * (1 + gain * wave) + rng.normal(
+        0, 3, (len(wave), *shape)
+    )
+
+
+def action_potentials(*begins, duration=40):
+    return sum(
+        np.clip((T - x) / 2, 0, 1) * np.clip(3 - (T - x) / duration * 2.5, 0, 1) for x in begins
+    )
+
+
+def after_following_advice(folder, movie, period, changes):
+    """Checks that the advice is given, too."""
+    rows, columns = movie.shape[1:]
+    for change in changes:
+        movie = change(movie, period)
+    keys = {}
+    if awkward.interleaved in changes:
+        with pytest.raises(InputError, match="2 interleaved channels; choose one with --channel"):
+            inspected(movie, folder)
+        keys |= {"channel": 0, "dt": 0.5}
+    if awkward.side_by_side in changes:
+        facts = inspected(movie, folder, **keys)
+        assert f"--crop 0:{rows},0:{columns} " in said(facts)
+        assert not facts["can_be_fitted"]
+        keys["crop"] = f"0:{rows},0:{columns}"
+    return inspected(movie, folder, **keys)
+
+
+def check(facts, changes, movie, times, duration):
+    assert [facts["frames"], *facts["shape"]] == list(movie.shape)
+    assert facts["polarity"] == ("up" if awkward.inverted in changes else "down")
+    assert facts["beats"] == pytest.approx(times, abs=2.5)
+    assert facts["period"] == pytest.approx(times[1] - times[0], rel=0.003)
+    assert facts["duration"] == pytest.approx(duration, rel=0.15)
+    assert facts["can_be_fitted"]
+    assert all("gaps" in warning or "takes only" in warning for warning in facts["warnings"])
+
+
+@pytest.mark.parametrize("changes", [(), *SINGLES, *PAIRS], ids=names)
+def test_a_paced_heart_is_read_alike_after_any_two_changes(tmp_path, changes):
+    facts = after_following_advice(tmp_path, HEART, PERIOD, changes)
+    check(facts, changes, HEART, 20.5 + PERIOD * np.arange(5), 0.4 * PERIOD)
+
+
+@pytest.mark.parametrize(
+    "changes", [*SINGLES, *(pytest.param(x, marks=pytest.mark.long) for x in PAIRS)], ids=names
+)
+def test_so_is_a_real_one(tmp_path, changes):
+    movie = np.load(shared_data("cosmas/controlV.npy")).astype(np.float32)
+    facts = after_following_advice(tmp_path, movie, 150, changes)
+    check(facts, changes, movie, 105.3 + 150 * np.arange(6), 24)
+
+
+def lit(frames, gain, place=...):
+    movie = HEART.copy()
+    movie[frames][place] *= np.reshape(gain, (-1, 1, 1))
+    return movie + np.random.default_rng(0).normal(0, 2, movie.shape)
+
+
+ODD = {
+    "a first frame that is a little dim": (slice(1), 0.97),
+    "one dim frame": (slice(130, 131), 0.9),
+    "darkness for most of the movie": (slice(150), 0.03),
+    "a slow start": (slice(20), np.arange(20) / 21),
+    "an outage that hides a beat": (slice(120, 190), 0.03),
+    "a light that is turned up": (slice(190, None), 1.2),
+    "flashes weaker than the waves": (slice(15, None, PERIOD), 1.02),
+    "flashes on one spot": (slice(17, None, PERIOD), 1.8, np.s_[:, 6:11, 7:12]),
+}
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_exactly_the_odd_frames_become_gaps(tmp_path, name):
+    facts = inspected(lit(*ODD[name]), tmp_path)
+    assert facts["gaps"] == list(range(len(HEART))[ODD[name][0]])
+    assert (facts["polarity"], facts["period"]) == ("down", pytest.approx(PERIOD, rel=0.005))
+    assert facts["can_be_fitted"]
+
+
+SOUND = {
+    **{f"a decay of {x}": (filmed(np.exp(-((T - 20) % 70) / x), 0.5), "up") for x in (1, 2, 4, 12)},
+    "a dye that brightens fourfold": (filmed(np.exp(-((T - 20) % 130) / 25), 3), "up"),
+    "one beat": (filmed(action_potentials(100)), "down"),
+    "an end in the plateau": (filmed(action_potentials(60, 285)), "down"),
+    "a start in the plateau": (filmed(action_potentials(-10, 170)), "down"),
+    "a spike and a dome": (
+        filmed(action_potentials(30, 130, 230) * (1 + 0.5 * np.exp(-np.abs(T % 100 - 32) / 2))),
+        "down",
+    ),
+    "bleaching": (HEART * (0.7 + 0.3 * np.exp(-T[:270] / 150)), "down"),
+    "mains flicker": (HEART * (1 + 0.004 * np.sin(T[:270] * 0.63)), "down"),
+    "noise as tall as the waves": (np.random.default_rng(0).normal(HEART, 120), "down"),
+    "six frames a turn": (900 + 200 * rotor((50, 50), (25, 25), 6, 90, rise=0.3, fall=0.6), "up"),
+    "a model that lies still": (action_potentials(60, 200) * np.ones((20, 20)), "up"),
+}
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_a_sound_movie_has_no_gaps_and_no_warning(tmp_path, name):
+    facts = inspected(SOUND[name][0], tmp_path)
+    assert (facts["warnings"], facts["polarity"]) == ([], SOUND[name][1])
+
+
+def test_the_fit_sees_gaps_and_an_earlier_run_sees_what_it_began_with(tmp_path):
+    np.save(path := tmp_path / "a.npy", awkward.flashes(HEART, PERIOD))
+    keys = {"recording.dx": 1, "recording.dt": 1}
+    flashes = sorted([*range(14, 270, PERIOD), *range(15, 270, PERIOD)])
+    for more, gaps in ({}, flashes), ({"defaults": 3}, []), ({"recording.odd_frames": False}, []):
+        survey = unpack(load_job(path, keys | more)).survey
+        for recording in survey.recording, survey.counts:
+            assert np.flatnonzero(np.isnan(recording.read()).all((1, 2))).tolist() == gaps
+
+
+def test_alternating_channels_are_chosen_by_their_place_in_the_file(tmp_path):
+    movie = np.stack([HEART, other_dye(HEART), 0.5 * HEART], 1).reshape(-1, *HEART.shape[1:])
+    with pytest.raises(InputError, match="--frames 0::3"):
+        inspected(movie, tmp_path)
+    for keys in {"channel": 1}, {"channel": 1, "frames": "2:"}, {"frames": "1::3"}:
+        facts = inspected(movie, tmp_path, **keys)
+        assert (facts["polarity"], facts["dt"], facts["warnings"]) == ("up", 3, [])
+    assert inspected(movie, tmp_path, interleaved=1)["frames"] == len(movie)
+    with pytest.raises(InputError, match="change places just after frame 29"):
+        inspected(np.delete(movie, 301, 0), tmp_path, channel=0)
+    with pytest.raises(InputError, match="--channel 1 is none of those"):
+        inspected(HEART, tmp_path, channel=1)
+
+
+def test_two_pictures_of_one_polarity_are_warned_of(tmp_path):
+    whole_view = HEART[:, 6:22, 6:26]
+    for picture in HEART, whole_view:
+        facts = inspected(np.concatenate([picture, 0.7 * picture], 1), tmp_path)
+        assert f"--crop 0:{picture.shape[1]},0:{picture.shape[2]} " in said(facts)
+
+
+def test_irregular_beats_are_listed_and_stop_a_fit(tmp_path):
+    times = [20, 90, 160, 212]
+    movie = filmed(np.clip(action_potentials(*times, duration=30), 0, 1))
+    facts = inspected(movie, tmp_path)
+    assert facts["beats"] == pytest.approx(np.add(times, 1), abs=1.5)
+    assert facts["period"] is None
+    with pytest.raises(InputError, match=r"irregular.*--frames"):
+        hpcfit.fit(movie, dx=1, dt=1)
+    assert inspected(movie, tmp_path, frames=":205")["can_be_fitted"]
+
+
+def test_noise_alone_stops_a_fit():
+    with pytest.raises(InputError, match="noise and no waves"):
+        hpcfit.fit(filmed(0 * T), dx=1, dt=1)
+
+
+def test_a_wave_with_no_steep_side_has_a_polarity_in_doubt(tmp_path):
+    facts = inspected(filmed(np.cos(T * np.pi / 50) ** 8), tmp_path)
+    assert facts["polarity"] == "down"
+    assert "recording.polarity" in said(facts)
+
+
+def test_motion_needs_no_rotor(tmp_path):
+    twitch = beats(10 + np.hypot(*np.indices((48, 64))) / 6, 40, 130, rise=1.5, fall=2.5)
+    speed, rng = np.abs(np.gradient(twitch, axis=0)), np.random.default_rng(0)
+    speckle = rng.exponential(600, speed.shape[1:])
+    facts = inspected(3 + speed * speckle, tmp_path)
+    assert facts["signal"] == "motion"
+    assert (facts["period"], facts["duration"]) == pytest.approx((40, 16), rel=0.05)
+    assert inspected(3 + twitch * speckle, tmp_path)["signal"] == "voltage"
+    assert "--signal motion" in said(inspected(rng.normal(20 + 600 * speed), tmp_path))
+
+
+@pytest.mark.parametrize("kind", ["unipolar", "bipolar"])
+def test_electrograms_are_recognised_in_any_order_of_leads(tmp_path, kind):
+    rng = np.random.default_rng(0)
+    age = (np.arange(900)[:, None] - rng.uniform(40, 90, 50) + 100) % 300 - 100
+    leads = -age / 3 * np.exp(-(age**2) / 50) + 0.1 * np.exp(-(((age - 120) / 25) ** 2))
+    leads = leads if kind == "unipolar" else np.gradient(leads, axis=0)
+    leads = rng.normal(leads * rng.uniform(1, 3, 50), 0.003)
+    for matrix in leads, leads.T:
+        facts = inspected(matrix, tmp_path)
+        assert (facts["signal"], facts["frames"], facts["can_be_fitted"]) == (kind, 900, False)
+    with pytest.raises(InputError, match=r"electrograms, as a matrix of 50 leads.*--signal"):
+        hpcfit.fit(leads, dx=1, dt=1)
+
+
+def test_leads_are_not_taken_for_a_cable(tmp_path):
+    leads = beats(np.random.default_rng(0).uniform(0, 40, 60), 40, 200)
+    assert "matrix of leads" in said(inspected(leads, tmp_path))
+
+
+def test_a_large_movie_is_seen_in_an_excerpt(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcfit.recipes.first_look.VALUES", 200 * 32 * 32)
+    facts = inspected(paced_heart(400, (64, 64)), tmp_path)
+    assert (facts["frames"], facts["shape"], facts["inspected_frames"]) == (400, [64, 64], 200)
+    assert facts["beats"] == pytest.approx([20.5, 80.5, 140.5], abs=1)
+    assert "--frames 200:" in said(facts)
+
+
+@pytest.mark.parametrize("premature", [70, 90, 110, 130])
+def test_a_real_premature_beat(premature):
+    facts = inspected(shared_data(f"cosmas/s1s2_p{premature}.npz"), dx=1, dt=1)
+    assert np.diff(facts["beats"][:4]) == pytest.approx([150, 150, premature], abs=2)
+    assert (len(facts["beats"]), facts["polarity"], facts["can_be_fitted"]) == (5, "up", False)
+
+
+def test_a_real_motion_signal_with_every_frame_repeated():
+    facts = inspected(shared_data("monolayer/monolayer_regular.gif"), dx=1, dt=1)
+    assert (facts["signal"], facts["gaps"]) == ("motion", list(range(1, 100, 2)))
+
+
+def test_real_electrograms_as_a_matrix_and_as_a_table(tmp_path):
+    path = shared_data("sock490/rsm10jan01-cs-0004.mat")
+    leads = scipy.io.loadmat(path, simplify_cells=True)["ts"]["potvals"].T
+    places = np.loadtxt(shared_data("sock490/490sock.pts")).T
+    rows = [*zip("xyz", places, strict=True), *enumerate(leads)]
+    text = "\n".join(",".join(map(str, [name, *values])) for name, values in rows)
+    (tmp_path / "a.csv").write_text(text)
+    for facts in inspected(tmp_path / "a.csv"), inspected(path, var="ts.potvals", dx=1):
+        assert (facts["signal"], facts["frames"], facts["shape"]) == ("unipolar", 712, [490])

@@ -3,6 +3,7 @@
 Each file is written, inspected once, and deleted.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -69,9 +70,29 @@ def npz(path: Path, size: float) -> None:
         write_npy(file, shape_of(1.5 * size, 128))
 
 
-def whole(size: float) -> np.ndarray:
-    shape = shape_of(size, 256)
-    return np.fromiter(counts(*shape[:2]), (np.uint16, shape[1:]), shape[0])
+def time_last(path: Path, size: float) -> None:
+    frames, beats = shape_of(size, 256)[0], np.stack(list(counts(PERIOD, 256)), -1)
+    values = np.lib.format.open_memmap(path, "w+", np.uint16, (256, 256, frames))
+    for row, beat in zip(values, beats, strict=True):
+        row[...] = beat[:, np.arange(frames) % PERIOD] + RNG.integers(0, 24, row.shape, np.uint16)
+
+
+def bulk(path: Path, size: float) -> None:
+    side = round((size / 4 / 130) ** (1 / 3))
+    values = np.lib.format.open_memmap(path, "w+", np.float32, (130, side, side, side))
+    for frame, (v, _) in zip(values, itertools.cycle(cycle(side, side))):
+        frame[...] = v
+
+
+def matlab(time_axis: int) -> Callable[[Path, float], None]:
+    """Compressed, as MATLAB saves by default. The format holds at most 2 GB."""
+
+    def write(path: Path, size: float) -> None:
+        shape = shape_of(1.6 * size, 256)
+        values = np.fromiter(counts(*shape[:2]), (np.uint16, shape[1:]), shape[0])
+        scipy.io.savemat(path, {"v": np.moveaxis(values, 0, time_axis)}, do_compression=True)
+
+    return write
 
 
 def hdf5(path: Path, size: float) -> None:
@@ -99,15 +120,15 @@ def pngs(path: Path, size: float) -> None:
         Image.fromarray(frame).save(path / f"{number}.png", compress_level=1)
 
 
-def video(quality: int, grain: int) -> Callable[[Path, float], None]:
-    """Full HD in a colour map. One beat is encoded, and its packets repeat."""
+def video(rows: int, quality: int, grain: int) -> Callable[[Path, float], None]:
+    """In a colour map. One beat is encoded, and its packets repeat."""
 
     def write(path: Path, size: float) -> None:
         options, packets = {"crf": str(quality), "preset": "veryfast"}, []
         with av.open(path, "w") as file:
-            stream = file.add_stream("libx264", 30, options, width=1920, height=1080)
+            stream = file.add_stream("libx264", 30, options, width=rows * 16 // 9, height=rows)
             table = colormaps["jet"](np.arange(256), bytes=True)[:, :3]
-            for v, _ in cycle(1080, 1920):
+            for v, _ in cycle(rows, rows * 16 // 9):
                 levels = (v * (255 - grain) + grain * RNG.random(v.shape)).astype(np.uint8)
                 packets += stream.encode(av.VideoFrame.from_ndarray(table[levels], "rgb24"))
             packets += stream.encode()
@@ -126,15 +147,18 @@ KINDS = {
     "32.npy": npy(32),
     "512.npy": npy(512),
     "2048.npy": npy(2048),
-    "last.npy": lambda path, size: np.save(path, np.moveaxis(whole(size), 0, -1).copy()),
-    "last.mat": lambda path, size: scipy.io.savemat(path, {"v": np.moveaxis(whole(size), 0, -1)}),
+    "last.npy": time_last,
+    "bulk.npy": bulk,
+    "first.mat": matlab(0),
+    "last.mat": matlab(-1),
     "zipped.npz": npz,
     "gzip.h5": hdf5,
     "100.ome.tif": tiff(100),
     "lzw.tif": tiff(256, 1.4, compression="lzw"),
     "pngs": pngs,
-    "smooth.mp4": video(23, 0),
-    "grainy.mp4": video(10, 20),
+    "smooth.mp4": video(1080, 23, 0),
+    "grainy.mp4": video(1080, 10, 20),
+    "4k.mp4": video(2160, 16, 20),
 }
 
 

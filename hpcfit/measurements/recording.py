@@ -56,6 +56,10 @@ class Recording(FieldOfView):
     def describe(self) -> list[str]:
         return [f"recording: {self.name}; {self.sampling}", f"reading: {'; '.join(self.notes)}"]
 
+    def frames_within(self, seconds: float) -> int:
+        """How many can be read in this time, but never too few to show anything."""
+        return min(self.frames, max(10, int(seconds / max(self.cost, 1e-9))))
+
     def windows(self) -> Iterator[slice]:
         """Runs of frames, each small enough to hold in memory."""
         length = max(1, VALUES_A_READ // math.prod(self.shape))

@@ -13,7 +13,7 @@ from hpcfit.preparation.screening.overview import block_means, coarse_copy
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.survey import Survey, survey
 
-SECONDS = 3.0  # of reading
+SECONDS = 2.8  # of reading
 VALUES = 2**23  # in the copy
 FRAMES = (8, 2**13)
 LEAST_SIDE = 32  # cells, below which frames are left out instead
@@ -32,7 +32,7 @@ class FirstLook:
     def _extent(self) -> tuple[int, int]:
         """How many frames, and by how much they are binned."""
         whole, (fewest, most) = self.whole, FRAMES
-        frames = min(whole.frames, most, max(fewest, int(SECONDS / max(whole.cost, 1e-9))))
+        frames = min(most, whole.frames_within(SECONDS))
         cells, axes = math.prod(whole.shape), len(whole.shape)
         if not axes or whole.cloud or whole.points is not None or whole.offsets is not None:
             factor = 1

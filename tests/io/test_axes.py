@@ -78,7 +78,7 @@ def test_channels_positions_and_ratios_by_number_or_name(tmp_path):
             chosen(path, dx=1, dt=1, **keys)
 
 
-@pytest.mark.parametrize("order", itertools.permutations(("time", "y", "x")))
+@pytest.mark.parametrize("order", [*itertools.permutations(("time", "y", "x"))])
 def test_frames_and_a_crop_keep_their_places(tmp_path, order):
     places = {"time": 5 + 2.0 * np.arange(40), "y": 4 - 0.5 * np.arange(6), "x": np.arange(8.0)}
     data = xarray.DataArray(NOISE, places, name="v")

@@ -91,7 +91,7 @@ def _pictures(stored: Stored, stride: int) -> np.ndarray:
     """(picture, y, x, rgb) from 0 to 255, from as far into the movie as is quickly read."""
     values = stored.values
     cost = stored.cost or reading_cost(math.prod(values.shape[-3:]))
-    count = min(_frames(stored), max(PICTURES // 2, int(SECONDS / cost)))
+    count = min(_frames(stored), max(PICTURES // 4, int(SECONDS / cost)))
     index = [slice(0, 1)] * (len(values.shape) - 3) + [slice(None, None, stride)] * 2
     index[stored.axes.index("time")] = slice(0, count, -(-count // PICTURES))
     pictures = np.nan_to_num(values[(*index, slice(None))].astype(np.float32))

@@ -25,7 +25,7 @@ def one_channel(
     Channel 0 is the one in the file's first frame, which lies `first` frames before this one's.
     """
     if count != 1 and recording.is_sheet:
-        frames = int(min(FRAMES, max(24, SECONDS / max(recording.cost, 1e-9))))
+        frames = min(FRAMES, recording.frames_within(SECONDS))
         count = count or _channels_in(Overview.of(recording.crop(slice(frames))).blocks)
     if count in (None, 1):
         channels.numbers_in(recording.name, choice or 0, [""], "--channel")
@@ -56,10 +56,10 @@ def one_channel(
 
 
 def _channels_in(blocks: np.ndarray) -> int:
-    if len(blocks) < 6 * MOST_CHANNELS or not blocks.size:
+    if not blocks.size:
         return 1
     distances = [_distance(blocks, lag) for lag in range(1, MOST_CHANNELS + 1)]
-    for count in range(2, MOST_CHANNELS + 1):
+    for count in range(2, min(MOST_CHANNELS, len(blocks) // 5) + 1):
         if min(distances[: count - 1]) > UNLIKE * distances[count - 1]:
             ranges = [_distance(blocks, count * 2**power) for power in range(8)]
             return count if distances[0] > VISIBLE * np.nanmax(ranges) else 1
@@ -75,8 +75,7 @@ def _distance(blocks: np.ndarray, lag: int) -> float:
 
 def _check_order(recording: Recording, count: int, first: int) -> None:
     """A frame that was lost without a trace makes the channels change places."""
-    frames = int(max(24, 5 * SECONDS / max(recording.cost, 1e-9)))
-    blocks = Overview.of(recording.crop(slice(frames))).blocks
+    blocks = Overview.of(recording.crop(slice(recording.frames_within(5 * SECONDS)))).blocks
     rounds = blocks[: len(blocks) // count * count].reshape(-1, count, blocks.shape[1])
     straight, *crossed = (
         np.abs(np.nan_to_num(rounds[2:] - np.roll(rounds[:-2], shift, 1))).mean((1, 2))

@@ -14,6 +14,7 @@ from hpcfit.io.formats.stored import Scale, Stored, reading_cost
 # A named format, as a playlist under such a suffix could make FFmpeg fetch other things.
 CONTAINERS = {".mp4": "mov", ".mov": "mov", ".avi": "avi", ".gif": "gif", ".mkv": "matroska"}
 MAX_PIXELS = 2**26
+KEPT_BYTES = 2**28  # of the opening, which a survey reads several times
 ENTROPY_CODING = 3  # times as slow to decode, for each byte, as a zip file
 
 
@@ -80,17 +81,23 @@ class _Decoder:
         self._converter = VideoReformatter()
         self._pictures: Iterator[Any] = iter(())
         self._next = len(times)
+        self._opening: dict[int, np.ndarray] = {}
 
     def decode(self, wanted: range) -> Iterator[np.ndarray]:
-        for index in wanted:
-            key = int(self._keys[np.searchsorted(self._keys, index, "right") - 1])
-            if not key <= self._next <= index:
-                self._pictures, self._next = self._from(key), key
-            skipped, self._next = index - self._next, index + 1
-            picture = next(itertools.islice(self._pictures, skipped, None), None)
-            if picture is None:
-                raise EOFError(f"frame {index} cannot be decoded")
-            yield self._converter.reformat(picture, **self._layout).to_ndarray()
+        return (self._opening[n] if n in self._opening else self._picture(n) for n in wanted)
+
+    def _picture(self, index: int) -> np.ndarray:
+        key = int(self._keys[np.searchsorted(self._keys, index, "right") - 1])
+        if not key <= self._next <= index:
+            self._pictures, self._next = self._from(key), key
+        skipped, self._next = index - self._next, index + 1
+        picture = next(itertools.islice(self._pictures, skipped, None), None)
+        if picture is None:
+            raise EOFError(f"frame {index} cannot be decoded")
+        values = self._converter.reformat(picture, **self._layout).to_ndarray()
+        if (index + 1) * values.nbytes <= KEPT_BYTES:
+            self._opening[index] = values.copy()
+        return values
 
     def _from(self, key: int) -> Iterator[Any]:
         with _opened(self._path) as file:

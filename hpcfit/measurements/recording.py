@@ -62,7 +62,7 @@ class Recording(FieldOfView):
 
     def windows(self) -> Iterator[slice]:
         """Runs of frames, each small enough to hold in memory."""
-        length = max(1, VALUES_A_READ // math.prod(self.shape))
+        length = max(1, self.run_length, VALUES_A_READ // math.prod(self.shape))
         return (slice(t, min(t + length, self.frames)) for t in range(0, self.frames, length))
 
     def layer(self, seen: np.ndarray) -> "Recording":

@@ -34,12 +34,14 @@ class FirstLook:
         whole, (fewest, most) = self.whole, FRAMES
         frames = min(most, whole.frames_within(SECONDS))
         cells, axes = math.prod(whole.shape), len(whole.shape)
+        # One that must be cut down anyway has also been slow to read.
+        room = VALUES if whole.frames * cells <= VALUES else VALUES // 2
         if not axes or whole.cloud or whole.points is not None or whole.offsets is not None:
             factor = 1
         else:
-            needed = math.ceil((frames * cells / VALUES) ** (1 / axes))
+            needed = math.ceil((frames * cells / room) ** (1 / axes))
             factor = max(1, min(needed, min(whole.shape) // LEAST_SIDE))
-        return min(frames, max(fewest, VALUES * factor**axes // cells)), factor
+        return min(frames, max(fewest, room * factor**axes // cells)), factor
 
     @property
     def is_whole(self) -> bool:

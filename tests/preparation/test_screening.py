@@ -217,7 +217,7 @@ def test_leads_are_not_taken_for_a_cable(tmp_path):
 
 
 def test_a_large_movie_is_seen_in_an_excerpt(tmp_path, monkeypatch):
-    monkeypatch.setattr("hpcfit.recipes.first_look.VALUES", 200 * 32 * 32)
+    monkeypatch.setattr("hpcfit.recipes.first_look.VALUES", 400 * 32 * 32)
     facts = inspected(paced_heart(400, (64, 64)), tmp_path)
     assert (facts["frames"], facts["shape"], facts["inspected_frames"]) == (400, [64, 64], 200)
     assert facts["beats"] == pytest.approx([20.5, 80.5, 140.5], abs=1)

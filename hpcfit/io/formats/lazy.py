@@ -12,11 +12,15 @@ Index = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Lazy:
-    """`read` gets one slice an axis, whose ends and positive step are all given."""
+    """`read` gets one slice an axis, whose ends and positive step are all given.
+
+    Only along the `outermost` axis is a window one stretch of the file.
+    """
 
     read: Callable[[Index], np.ndarray]
     shape: tuple[int, ...]
     dtype: Any = np.float32
+    outermost: int = 0
 
     def __getitem__(self, index: Any) -> np.ndarray:
         parts = [slice(None)] * len(self.shape) if index is Ellipsis else index

@@ -22,7 +22,8 @@ from hpcfit.measurements.recording import ELECTROGRAMS, Recording
 MIN_FRAMES = 4
 MAX_FRAMES = 2**24
 MAX_CELLS = 2**30
-INTERLACED_VALUES = 2**26  # a read, where time is not first and every read may cross the file
+INTERLACED_VALUES = 2**26  # a read, where each read of any frames crosses the whole file
+INFLATED = 5  # times the cost of a frame, as such a file must first be decompressed whole
 
 
 def open_recording(
@@ -47,6 +48,7 @@ def open_recording(
     """
     path, stored = _opened(origin, var)
     _check_size(path, tuple(stored.values.shape))
+    outermost = getattr(stored.values, "outermost", 0)
     with readable(path):
         stored = with_named_axes(path, stored, time_axis, channel is not None, by_values)
         if (frames := stored.values.shape[stored.axes.index("time")]) < MIN_FRAMES:
@@ -57,8 +59,12 @@ def open_recording(
         stored, unexplained = channels.choose(path, stored, channel, position)
         stored = without_colour(path, stored, colour_map if by_values else "none")
     recording = _as_recording(path, stored, dx, dt, upright, by_values)
+    is_interlaced = stored.axes[outermost] not in ("time", "channel", "position")
     return dataclasses.replace(
-        recording, is_one_channel=channel is not None and unexplained is None
+        recording,
+        run_length=INTERLACED_VALUES // math.prod(recording.shape) if is_interlaced else 1,
+        cost=recording.cost * (INFLATED if is_interlaced and stored.compressed_bytes else 1),
+        is_one_channel=channel is not None and unexplained is None,
     )
 
 
@@ -134,7 +140,6 @@ def _as_recording(
         warnings=(*stored.warnings, *clock.warnings),
         signal=next((x for x in ELECTROGRAMS if x in stored.variable.lower()), None),
         cost=stored.cost or reading_cost(math.prod(shape), stored.compressed_bytes / len(ticks)),
-        run_length=INTERLACED_VALUES // math.prod(shape) if space and time > min(space) else 1,
     )
     descending = tuple(a - len(axes) for a, (_, x) in enumerate(axes) if x.step < 0 and upright)
     return recording.mirrored(descending) if descending else recording

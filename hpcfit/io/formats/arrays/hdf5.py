@@ -109,7 +109,7 @@ def read_hdf5(path: Path, var: str | None, matlab: bool = False) -> Stored:
     last = len(values.shape) - 1  # MATLAB stores its axes last first
     return dataclasses.replace(
         stored,
-        values=Lazy(lambda index: values[index[::-1]].T, values.shape[::-1], values.dtype),
+        values=Lazy(lambda index: values[index[::-1]].T, values.shape[::-1], values.dtype, -1),
         axes=stored.axes[::-1],
         coordinates={last - axis: x for axis, x in stored.coordinates.items()},
     )

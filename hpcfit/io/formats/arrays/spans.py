@@ -2,17 +2,18 @@
 
 import functools
 import math
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from hpcfit.io.formats.lazy import Index, Lazy, as_range
 
 SLAB_BYTES = 2**26  # mapped or inflated at a time
 KEPT_BYTES = 2**30  # of decompressed values, against decompressing them again
+MOST_INFLATED = 2**32  # likewise for a stream, which cannot be read in part
 BLOCK_BYTES = 2**18
 MOST_BLOCKS = 1024  # a decompressor of some 100 kB is saved at each
 DEFLATE_RATIO = 1032  # the most that the format can achieve
@@ -52,7 +53,7 @@ class Inflated:
             raise ValueError(f"{packed.size:,} compressed bytes cannot hold {size:,}")
         self.packed, self.size, self._tail = packed, size, tail
         self._length = max(BLOCK_BYTES, size // MOST_BLOCKS)
-        inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        inflater = zlib_ng.decompressobj(zlib_ng.MAX_WBITS | 32)
         inflater.decompress(head)
         self._marks = {0: (inflater, 0)}
         self._latest = (-1, b"")
@@ -67,7 +68,7 @@ class Inflated:
 
     def view(self, start: int, count: int) -> np.ndarray:
         """What fits is kept, as a window of the last axis takes a pass over all of it."""
-        if self.size > KEPT_BYTES:
+        if self.size > MOST_INFLATED:
             return np.frombuffer(self.read(start, count), np.uint8)
         length = self._length
         for number in range(
@@ -153,7 +154,7 @@ def laid_out(span: Span, start: int, shape: tuple[int, ...], dtype: Any, fortran
             fill(out, start, shape[::turn], index[::turn])
         return out.T if fortran else out
 
-    return Lazy(read, shape, dtype)
+    return Lazy(read, shape, dtype, -1 if fortran else 0)
 
 
 def share_of(span: Span, values: Lazy) -> int:

@@ -23,8 +23,8 @@ from jax import Array
 from hpcfit.inference.localisation import Localisation
 from hpcfit.inference.model_error import Noise, plausible
 from hpcfit.inference.sheet import Lanes, Sheet
-from hpcfit.numerics.filters import along_both
 from hpcfit.numerics.materialise import materialise
+from hpcfit.numerics.separable import along_both
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcfit.numerics.filters import along_both
+from hpcfit.numerics.separable import along_both
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 

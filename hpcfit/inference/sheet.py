@@ -12,7 +12,8 @@ from hpcfit.geometry.fibre_map import with_fibre_map
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.measurements.imaging import PARTS, image
 from hpcfit.models.parameters import Params
-from hpcfit.numerics.filters import along_both, overlaps
+from hpcfit.numerics.filters import overlaps
+from hpcfit.numerics.separable import along_both
 from hpcfit.solvers.simulation import Simulation, Times, rollout
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from hpcfit.geometry.geometry import Geometry
-from hpcfit.numerics.filters import along_both
+from hpcfit.numerics.separable import along_both
 from hpcfit.numerics.shapes import Movie
 
 PARTS = 4  # of a frame interval, at whose ends the voltage is sampled

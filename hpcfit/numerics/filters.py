@@ -1,10 +1,6 @@
-"""Smoothing of movies that have gaps, and separable filters."""
+"""Smoothing of movies that have gaps, and the weights between two grids."""
 
-import functools
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import ndimage
 
 
@@ -16,18 +12,6 @@ def smoothed(v: np.ndarray, space: float, time: float = 0.0, fill: bool = False)
     sums = ndimage.gaussian_filter(np.where(known, v, 0), widths, mode="nearest")
     weights = ndimage.gaussian_filter(known.astype(np.float32), widths, mode="nearest")
     return sums / np.where((weights > 0.05) & (known | fill), weights, np.nan)
-
-
-def along_both(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    """rows @ values @ columns^T, over the last two axes.
-
-    The product by rows needs a transposition on a CPU, so it is taken of the smaller array.
-    """
-    left, right = (jnp.asarray(x, values.dtype) for x in (rows, columns))
-    down = functools.partial(jnp.einsum, "ay,...yx->...ax", left, precision="highest")
-    across = functools.partial(jnp.einsum, "...yx,bx->...yb", precision="highest")
-    is_reduced = len(right) < values.shape[-1]
-    return down(across(values, right)) if is_reduced else across(down(values), right)
 
 
 def overlaps(old: np.ndarray, new: np.ndarray, old_width: float, new_width: float) -> np.ndarray:

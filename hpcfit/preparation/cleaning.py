@@ -126,15 +126,15 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
     recording = cached(recording) if thorough else recording
     return Conditioned(
         recording,
-        True,
-        steps,
-        blur,
-        background,
-        counts,
-        halo,
-        decision.sign,
-        values is not None,
-        tuple(doubts),
+        is_camera=True,
+        steps=steps,
+        blur=blur,
+        background=background,
+        counts=counts,
+        halo=halo,
+        sign=decision.sign,
+        is_motion=values is not None,
+        doubts=tuple(doubts),
     )
 
 

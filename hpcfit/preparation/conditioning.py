@@ -54,22 +54,29 @@ def looks_scaled(patch: Recording, strict: bool = False) -> bool:
 def looks_treated(patch: Recording) -> bool:
     """Whether values between 0 and 1 are a camera's all the same, which another program scaled."""
     v = patch.read(slice(PATCH_FRAMES))
-    traces = _smooth(v[:, np.isfinite(v).any(0)])
-    peaks = _quantile(traces, 1)
-    spans = peaks - _quantile(traces, 0)
-    is_active = spans > 0.5 * spans.max()
-    active, raw = traces[:, is_active], v[:, np.isfinite(v).any(0)][:, is_active]
-    if len(active.T) < 16 or len(v) < 16:
+    if len(v) < 16:
         return False
-    # Scaled pixel by pixel, most touch the same two extremes, once each.
-    once = [np.mean((raw == extreme(raw)).sum(0) == 1) for extreme in (np.nanmin, np.nanmax)]
-    early, late = (_quantile(half, 0.05) for half in np.array_split(active, 2))
-    has_rested_twice = np.mean(np.fmax(early, late) < peaks[is_active] / 3) > 0.9
-    drifts = has_rested_twice and abs(np.nanmedian(early - late)) > 0.05
-    is_cut_out = not spans.all() and noise_level(raw) > 0.003
+    traces = v[:, np.isfinite(v).any(0)]
+    lows, peaks = np.fmin.reduce(traces), np.fmax.reduce(traces)
+    spans = peaks - lows
+    if spans.max() < 0.3:  # scaled as a whole, with the picture in it
+        return True
+    is_active = spans > 0.5 * spans.max()
+    active = traces[:, is_active]
+    heights = (active - lows[is_active]) / spans[is_active]
     polarity = find_polarity(v, patch.cloud is None)
-    is_down = polarity.sign < 0 and polarity.is_clear
-    return bool(min(once) > 0.2 or drifts or is_cut_out or is_down or spans.max() < 0.3)
+    # A model's voltage may be seen only as it recovers, but it rests at its lowest.
+    rests_low = np.mean(heights < 0.03) > max(0.2, np.mean(heights > 0.97))
+    if polarity.sign < 0 and polarity.is_clear and not rests_low:
+        return True
+    # Scaled pixel by pixel, most touch the same two extremes, once each.
+    once = [np.mean((active == extreme(active)).sum(0) == 1) for extreme in (np.nanmin, np.nanmax)]
+    early, late = (_quantile(half, 0.05) for half in np.array_split(_smooth(active), 2))
+    has_rested_twice = np.mean(np.fmax(early, late) < peaks[is_active] / 3) > 0.9
+    drifts = has_rested_twice and abs(np.nanmedian(early - late)) > 0.08
+    is_measured = noise_level(active) > 0.003
+    is_many = is_active.sum() >= 16
+    return bool(is_many and (min(once) > 0.2 or (is_measured and (drifts or not spans.all()))))
 
 
 def decide(

@@ -106,9 +106,8 @@ def _rhythm(look: FirstLook) -> Iterator[Doubt]:
     if beats.is_regular or beats.sweep is None or options.stimulus:
         return
     intervals = beats.intervals
-    shown = ", ".join(f"{x * look.whole.dt:.4g}" for x in intervals[:8]) + ", ..." * (
-        len(intervals) > 8
-    )
+    listed = [f"{x * look.whole.dt:.4g}" for x in intervals]
+    shown = ", ".join(listed if len(listed) <= 8 else [*listed[:8], "..."])
     text = f"its beats are irregular, {shown} apart, and a fit follows only steady pacing"
     remedy = "keep to the even beats with --frames, or give each as a [[stimulus]]"
     is_hopeless = bool(

@@ -13,7 +13,7 @@ from hpcfit.io.writer import FORMAT_VERSION, add_view, check_output
 from hpcfit.recipes.first_look import unfit_signal
 from hpcfit.recipes.survey import survey
 from hpcfit.service.jobs.job import Job
-from hpcfit.service.unpacking import recording_of
+from hpcfit.service.reading import recording_of
 
 MOST_VALUES = 2**26
 

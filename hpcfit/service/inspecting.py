@@ -10,7 +10,7 @@ from hpcfit.recipes.doubts import find_doubts
 from hpcfit.recipes.first_look import FirstLook
 from hpcfit.service.inspection_figure import inspection_figure
 from hpcfit.service.jobs.job import Job
-from hpcfit.service.unpacking import recording_of
+from hpcfit.service.reading import recording_of
 
 FORMAT_VERSION = 1
 LISTED_BEATS = 12

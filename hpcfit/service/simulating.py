@@ -24,7 +24,7 @@ from hpcfit.parallel.layout import Layout
 from hpcfit.recipes.inputs import AUTO_MODELS
 from hpcfit.recipes.tissue import check_stimuli, geometry_of, stimuli_of
 from hpcfit.service.jobs.job import Job, SimulateSettings
-from hpcfit.service.unpacking import with_mask
+from hpcfit.service.reading import with_mask
 from hpcfit.solvers.simulation import MAX_STEPS, Simulation, Times, rollout, steps_for
 
 MAX_FRAMES = 10**7

@@ -15,7 +15,7 @@ from hpcfit import InputError
 from hpcfit.io.labelled import as_netcdf
 from hpcfit.io.readers import open_recording
 from hpcfit.service.jobs.job_files import load_job
-from hpcfit.service.unpacking import recording_of
+from hpcfit.service.reading import recording_of
 
 HEART = paced_heart(100, (120, 40))
 NOISE = np.random.default_rng(0).random((40, 6, 8), np.float32)

@@ -13,7 +13,8 @@ from hpcfit.io.readers import open_recording
 from hpcfit.io.writer import new_recording
 from hpcfit.service.analysing import analyse
 from hpcfit.service.jobs.job_files import load_job
-from hpcfit.service.unpacking import recording_of, unpack
+from hpcfit.service.reading import recording_of
+from hpcfit.service.unpacking import unpack
 
 MOVIE = np.random.default_rng(0).random((12, 5, 7), np.float32)
 

@@ -133,6 +133,11 @@ def test_a_sound_movie_has_no_gaps_and_no_warning(tmp_path, name):
     assert (facts["warnings"], facts["polarity"]) == ([], SOUND[name][1])
 
 
+def test_a_model_that_is_seen_only_as_it_recovers_is_not_turned_over(tmp_path):
+    facts = inspected(action_potentials(-10)[:100] * np.ones((20, 20)), tmp_path)
+    assert facts["polarity"] == "up"
+
+
 def test_the_fit_sees_gaps_and_an_earlier_run_sees_what_it_began_with(tmp_path):
     np.save(path := tmp_path / "a.npy", awkward.flashes(HEART, PERIOD))
     keys = {"recording.dx": 1, "recording.dt": 1}

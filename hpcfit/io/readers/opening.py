@@ -122,6 +122,7 @@ def _as_recording(
     units = {"time": clock.interval.unit, "length": axes[-1][1].unit if axes else ""}
     notes = [*stored.notes, f"the frame interval is from {clock.interval.source}"]
     notes += [f"the spacing is from {scale.source}" for _, scale in axes[-1:]]
+    notes += [f"{ticks[-1] + 1 - len(ticks)} frame(s) were lost"] * bool(ticks[-1] >= len(ticks))
     mask = None if stored.mask is None else as_mask(path, stored.mask, stored_shape)
     recording = Recording(
         name=str(path),

@@ -32,9 +32,10 @@ def one_channel(
         return recording
     assert count
     if choice is None:
+        by_number = f"--channel 0 to {count - 1}, or with " * (not recording.is_one_channel)
         raise InputError(
             f"{recording.name}: its frames alternate between {count} interleaved channels; choose "
-            f"one with --channel 0 to {count - 1}, or with --frames 0::{count}. If they are one "
+            f"one with {by_number}--frames 0::{count} and the like. If they are one "
             "channel, set recording.interleaved=1"
         )
     numbers = channels.numbers_in(recording.name, choice, [""] * count, "--channel")

@@ -91,7 +91,9 @@ def _worth_of_the_rest(traces: np.ndarray, odd: np.ndarray) -> float:
 
 def _with_edges(level: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The `high` runs and the slopes that lead down from them; or none, if a slope is slow."""
-    odd = high.copy()
+    if high.all():
+        return ~high
+    odd, height = high.copy(), level.max() - np.median(level[~high])
     for first, end in runs(high):
         is_at_an_end = first == 0 or end == len(level)
         longest = max(3, 0.1 * (len(level) - high.sum() if is_at_an_end else end - first))
@@ -101,9 +103,7 @@ def _with_edges(level: np.ndarray, high: np.ndarray) -> np.ndarray:
                 continue
             is_falling = falls > 0.1 * np.maximum.accumulate(falls)
             length = int(np.argmin(np.append(is_falling, False)))
-            if length > longest or falls[:length].sum() < 0.4 * (
-                level.max() - np.median(level[~high])
-            ):
+            if length > longest or falls[:length].sum() < 0.4 * height:
                 return np.zeros(len(level), bool)
             marks[start : start + length - 1] = True
     return odd

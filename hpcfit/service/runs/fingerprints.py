@@ -17,7 +17,7 @@ from hpcfit.models.parameters import Parameter
 from hpcfit.recipes.inputs import AUTO_MODELS
 from hpcfit.service.jobs.given import Given
 from hpcfit.service.jobs.job import Job
-from hpcfit.service.unpacking import recording_of
+from hpcfit.service.reading import recording_of
 
 SAMPLES = 4096  # states, which meet a term that acts in a thousandth of their range
 

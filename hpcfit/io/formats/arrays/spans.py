@@ -55,7 +55,7 @@ class Inflated:
         self._length = max(BLOCK_BYTES, size // MOST_BLOCKS)
         inflater = zlib_ng.decompressobj(zlib_ng.MAX_WBITS | 32)
         inflater.decompress(head)
-        self._marks = {0: (inflater, 0)}
+        self._marks: dict[int, tuple[Any, int]] = {0: (inflater, 0)}
         self._latest = (-1, b"")
         self._kept: set[int] = set()
 

@@ -68,7 +68,9 @@ def _separate(upstrokes: np.ndarray, duration: float) -> tuple[np.ndarray | None
         [np.quantile(times[waves == n], [0, 0.01, 0.99]) for n in whole]
     )
     # One that is under way in the first frames began at a time that is not known.
-    return np.sort(begin[first > 1.5]), float(np.median(end - begin))
+    begins = np.sort(begin[first > 1.5])
+    # The parts of a divided view show one beat each.
+    return begins[np.diff(begins, prepend=-np.inf) > duration / 2], float(np.median(end - begin))
 
 
 def _typical_duration(v: np.ndarray, roughly: float) -> float | None:

@@ -77,16 +77,28 @@ def repetition(steady: np.ndarray) -> tuple[int, float]:
     return int(later.argmax()), float(later.max())
 
 
+def swings(traces: np.ndarray) -> np.ndarray:
+    """Each trace's greatest rise, and its greatest fall, as two rows."""
+    calm = without_spikes(traces)
+    return np.array([(x - np.minimum.accumulate(x)).max(0) for x in (calm, -calm)])
+
+
 def asymmetry(traces: np.ndarray) -> np.ndarray:
     """Each trace's skewness of slopes: positive if it rises more steeply than it falls.
 
-    The slopes are taken over the span that shows it best, which noise makes longer.
+    The slopes are taken over the span that shows it best, which noise makes longer. Among three
+    or more cycles, the one steepest edge has no say, as it may be a step in the light.
     """
     steady = detrended(without_spikes(without_gaps(traces)), 1)
     strong, best = stronger(steady), np.zeros(traces.shape[1])
+    lag, likeness = repetition(steady[:, strong])
+    has_spare_edge = likeness > 0.2 and len(steady) > 3 * lag
     for span in 2 ** np.arange(int(np.log2(max(1, memory(steady[:, strong]) / 2))) + 1):
         calm = ndimage.uniform_filter1d(steady, span, axis=0)
         slopes = calm[span:] - calm[:-span]
+        if has_spare_edge:
+            steepest = np.abs(slopes[:, strong]).mean(1).argmax()
+            slopes = slopes[np.abs(np.arange(len(slopes)) - steepest) > span + 1]
         slopes -= slopes.mean(0)
         squares = slopes * slopes
         skewness = np.mean(squares * slopes, 0) / np.maximum(squares.mean(0), 1e-200) ** 1.5
@@ -105,14 +117,13 @@ def electrogram_kind(traces: np.ndarray) -> str | None:
         return None
     filled = without_gaps(traces)
     filled = filled[:, stronger(detrended(filled))]
-    swings = np.array([_swings(trace) for trace in filled.T])
-    is_biphasic, is_one_way = swings.T
+    is_biphasic, is_one_way = np.transpose([_steepest_edge(trace) for trace in filled.T])
     if is_biphasic.mean() <= ELECTROGRAM_SHARE:
         return None
     return "unipolar" if abs(is_one_way.mean()) > 0.5 else "bipolar"
 
 
-def _swings(trace: np.ndarray) -> tuple[bool, float]:
+def _steepest_edge(trace: np.ndarray) -> tuple[bool, float]:
     """Whether its steepest edge runs from one side of its rest to the other, and its direction."""
     slopes = np.diff(trace)
     edge = int(np.abs(slopes).argmax())

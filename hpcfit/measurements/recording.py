@@ -11,6 +11,7 @@ import numpy as np
 from hpcfit.geometry.view import FieldOfView, Region
 
 VALUES_A_READ = 2**24
+LARGEST = 1e15  # beyond it lie the values with which programs mark a gap
 ELECTROGRAMS = ("unipolar", "bipolar")
 
 
@@ -33,13 +34,15 @@ class Recording(FieldOfView):
     warnings: tuple[str, ...] = ()
     cost: float = 0.0
     run_length: int = 1
+    numbering: tuple[int, int] = (0, 1)  # the first frame and the step, as --frames counts them
     is_one_channel: bool = False
     signal: str | None = None
 
     def read(self, frames: slice = slice(None), region: Region | None = None) -> np.ndarray:
         region = self.everywhere if region is None else region
         values = np.array(self.source(slice(*frames.indices(self.frames)), region), np.float32)
-        unusable = np.isinf(values) if self.mask is None else np.isinf(values) | ~self.mask[region]
+        unusable = np.abs(values) > LARGEST
+        unusable = unusable if self.mask is None else unusable | ~self.mask[region]
         if unusable.any():
             values[unusable] = np.nan
         return values
@@ -55,6 +58,10 @@ class Recording(FieldOfView):
 
     def describe(self) -> list[str]:
         return [f"recording: {self.name}; {self.sampling}", f"reading: {'; '.join(self.notes)}"]
+
+    def number_of(self, frame: Any) -> Any:
+        """In the file."""
+        return self.numbering[0] + self.numbering[1] * frame
 
     def frames_within(self, seconds: float) -> int:
         """How many can be read in this time, but never too few to show anything."""
@@ -127,6 +134,7 @@ class Recording(FieldOfView):
             shape=tuple(part.stop - part.start for part in outer),
             start=self.start + kept.start * self.dt,
             dt=self.dt * kept.step,
+            numbering=(self.number_of(kept.start), self.numbering[1] * kept.step),
             cost=self.cost * kept.step,
             origin=tuple(x + part.start * h for x, part, h in corners),
             mask=None if self.mask is None else self.mask[outer],

@@ -36,12 +36,12 @@ class Pacing:
     def phase(self) -> float:
         return float(self.arrival.min() % self.period)
 
-    def describe(self) -> str:
+    def describe(self, start: float) -> str:
         place = ", ".join(
             f"{n} = {x:.3g}" for n, x in zip(self.view.coordinates, self.site, strict=True)
         )
         where = "at" if self.inside else "from outside the view, near"
-        return f"every {self.period:.5g}, first after {self.phase:.4g}, {where} {place}"
+        return f"every {self.period:.5g}, first at {start + self.phase:.4g}, {where} {place}"
 
 
 def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:

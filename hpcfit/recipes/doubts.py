@@ -8,15 +8,16 @@ import numpy as np
 
 from hpcfit.analysis import waveforms
 from hpcfit.analysis.beats import REGULAR
+from hpcfit.io.formats.stored import MILLISECONDS
 from hpcfit.preparation import motion
 from hpcfit.preparation.scales import PATCH_FRAMES
 from hpcfit.preparation.screening.halves import find_halves
 from hpcfit.preparation.screening.overview import block_means
 from hpcfit.recipes.first_look import FirstLook
 
-MILLISECONDS = {"ms": 1.0, "s": 1e3, "sec": 1e3, "seconds": 1e3, "us": 1e-3}
 DURATIONS = (4.0, 4000.0)  # ms: from a mouse's spike to a culture's twitch
 FASTEST = 20.0  # mm/ms, five times a Purkinje fibre's
+JUMP = 1.6  # times the fourth largest change from one frame to the next
 CALCIUM = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
 
 
@@ -39,6 +40,9 @@ def find_doubts(look: FirstLook) -> list[Doubt]:
     doubts = [Doubt(text) for text in look.survey.clean.doubts]
     doubts += [Doubt(CALCIUM)] * (look.options.recording.signal == "calcium")
     return [
+        *_jump(look),
+        *_no_whole_wave(look),
+        *_drowned(look),
         *_two_humps(look),
         *_rhythm(look),
         *doubts,
@@ -65,8 +69,7 @@ def _noise_alone(look: FirstLook) -> Iterator[Doubt]:
     if len(v) < 32 or v.ndim < 2:
         return
     # Waves show in what neighbouring frames share, or else in what neighbouring cells do.
-    blocks = block_means(v, max(1, min(v.shape[1:]) // 8))
-    steady = waveforms.detrended(waveforms.without_gaps(waveforms.some_traces(blocks)))
+    steady = waveforms.detrended(_block_traces(v))
     if not steady.size:
         return
     likeness = np.abs(np.mean(steady[1:] * steady[:-1], 0)) / steady.var(0).clip(1e-300)
@@ -78,6 +81,49 @@ def _noise_alone(look: FirstLook) -> Iterator[Doubt]:
             "pass --signal voltage to fit it anyway",
             stops_a_fit=look.options.recording.signal == "auto",
         )
+
+
+def _no_whole_wave(look: FirstLook) -> Iterator[Doubt]:
+    survey = look.survey
+    if not survey.is_camera or look.beats.intervals.size:
+        return
+    if not (traces := _block_traces(survey.gaps.left_out(survey.pixels).read())).size:
+        return
+    swings = waveforms.swings(traces[:, waveforms.stronger(waveforms.detrended(traces))])
+    if np.median(swings.min(0) / swings.max(0).clip(1e-300)) < 0.5:
+        yield Doubt(
+            "it shows no whole wave, so its polarity and its scale are guesses; choose --frames "
+            "that hold a beat from rest to rest"
+        )
+
+
+def _drowned(look: FirstLook) -> Iterator[Doubt]:
+    """Noise that crosses half height cuts the waves into pieces."""
+    v = look.survey.clean.recording.read(slice(PATCH_FRAMES))
+    if not look.survey.is_camera or not (traces := _block_traces(v)).size:
+        return
+    if (look.beats.duration or np.inf) < waveforms.memory(waveforms.detrended(traces)) / 3:
+        yield Doubt("its noise hides its waves; raise recording.bin or recording.smooth")
+
+
+def _jump(look: FirstLook) -> Iterator[Doubt]:
+    """A picture that moves gets brighter in some places and darker in others, all at once."""
+    raw = look.survey.gaps.bridged(look.survey.pixels)
+    traces = waveforms.some_traces(raw.read())
+    if not (look.survey.is_camera and raw.is_sheet and min(traces.shape) >= 32):
+        return
+    moves = np.diff(waveforms.without_gaps(traces), axis=0)
+    sizes = np.median(np.abs(moves - np.median(moves, 1, keepdims=True)), 1)
+    goes_both_ways = abs(np.sign(moves[sizes.argmax()]).mean()) < 0.8
+    if goes_both_ways and sizes.max() > JUMP * np.sort(sizes)[-4]:
+        frame = raw.number_of(int(sizes.argmax()) + 1)
+        yield Doubt(f"its picture jumps at frame {frame}; keep to one side of that with --frames")
+
+
+def _block_traces(v: np.ndarray) -> np.ndarray:
+    """Of a few blocks, which average the noise."""
+    blocks = block_means(v, max(1, min(v.shape[1:], default=1) // 6))
+    return waveforms.without_gaps(waveforms.some_traces(blocks))
 
 
 def _halves(look: FirstLook) -> Iterator[Doubt]:

@@ -113,9 +113,7 @@ def unfit_signal(recording: Recording, options: Options) -> str | None:
     given = options.recording.signal
     if given != "auto":
         return given if given in UNFIT else None
-    if recording.signal:
-        return recording.signal
     frames = min(FRAMES[1], max(FRAMES[0], 2 * VALUES // math.prod(recording.shape)))
     traces = waveforms.some_traces(recording.read(slice(frames)))
     is_light = recording.is_sheet and not (traces < 0).any()
-    return None if is_light else waveforms.electrogram_kind(traces)
+    return None if is_light else recording.signal or waveforms.electrogram_kind(traces)

@@ -76,7 +76,7 @@ class Survey:
         if recording.shape != self.pixels.shape:
             lines.append(f"tissue: {' x '.join(map(str, recording.shape))} cells")
         if self.pacing:
-            lines.append(f"pacing: {self.pacing.describe()}")
+            lines.append(f"pacing: {self.pacing.describe(recording.start)}")
         if held := recording.frames - self.fitted:
             lines.append(f"held back: the last {held} frames")
         return lines

@@ -10,8 +10,8 @@ from hpcfit.analysis.waves import Waves
 from hpcfit.atomic import replacing
 from hpcfit.errors import InputError
 from hpcfit.io.writer import FORMAT_VERSION, add_view, check_output
-from hpcfit.recipes.first_look import unfit_signal
-from hpcfit.recipes.survey import survey
+from hpcfit.recipes.doubts import find_doubts
+from hpcfit.recipes.first_look import FirstLook
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.reading import recording_of
 
@@ -25,9 +25,11 @@ def analyse(job: Job, out: Path) -> list[str]:
         raise InputError(f"{out}: that is the recording itself; choose another --out")
     own_cells = job.tissue.model_copy(update={"refine": 1, "enlarge": False})
     raw = recording_of(job)
-    if kind := job.fourth_defaults and unfit_signal(raw, job.options):
-        raise InputError(f"{raw.name}: its signal is {kind}; if it is not, pass --signal voltage")
-    found = survey(raw, job.options.model_copy(update={"tissue": own_cells}))
+    look = FirstLook(raw, job.options.model_copy(update={"tissue": own_cells}))
+    doubts = [doubt.text for doubt in find_doubts(look)] if job.fourth_defaults else []
+    if doubts and look.unfit_signal:
+        raise InputError(f"{raw.name}: {doubts[0]}")
+    found = look.full_survey()
     view = found.gaps.bridged(found.recording)
     if view.cloud or len(view.shape) not in (1, 2):
         raise InputError(f"{view.name}: only a cable or a sheet can be analysed")
@@ -42,8 +44,6 @@ def analyse(job: Job, out: Path) -> list[str]:
     rotors = [
         f"rotor: {r['sense']}, at x = {r['x']:.4g}, y = {r['y']:.4g}" for r in summary.pop("rotors")
     ]
-    return (
-        [f"{name}: {value:.4g}" for name, value in summary.items() if np.isfinite(value)]
-        + rotors
-        + [f"warning: {text}" for text in (*raw.warnings, *found.gaps.describe())]
-    )
+    measures = [f"{name}: {value:.4g}" for name, value in summary.items() if np.isfinite(value)]
+    warnings = (*raw.warnings, *found.gaps.describe(raw), *doubts)
+    return [*measures, *rotors, *(f"warning: {warning}" for warning in warnings)]

@@ -69,14 +69,18 @@ def _waves(look: FirstLook) -> dict[str, Any]:
         "period": survey.pacing.period if survey.pacing and beats.is_regular else period,
         "duration": beats.duration * look.whole.dt if beats.duration else survey.scales.duration,
         "speed": survey.scales.speed if look.whole.shape else None,
-        "gaps": survey.gaps.frames.tolist(),
+        "gaps": look.whole.number_of(survey.gaps.frames).tolist(),
     }
 
 
 def _omissions(look: FirstLook) -> list[str]:
-    seen, frames = look.excerpt.frames, look.whole.frames
-    unseen = f"only the first {seen} of {frames} frames were inspected; --frames {seen}: goes on"
-    return [unseen] * (seen < frames) + ([] if look.unfit_signal else look.survey.gaps.describe())
+    seen, whole = look.excerpt.frames, look.whole
+    unseen = (
+        f"only the first {seen} of {whole.frames} frames were inspected; to see more, begin "
+        f"--frames at {whole.number_of(seen)}"
+    )
+    gaps = [] if look.unfit_signal else look.survey.gaps.describe(whole)
+    return [unseen] * (seen < whole.frames) + gaps
 
 
 def _beats(facts: dict[str, Any]) -> str:

@@ -77,7 +77,7 @@ def _waves(look: FirstLook, images: Sequence[Axes], plots: np.ndarray) -> None:
     extent = (0, look.whole.shape[1], look.whole.shape[0], 0) if raw.is_sheet else None
     as_read = Display.of(raw)(raw.read(slice(number, number + 1)))[0]
     as_read = np.flip(as_read, raw.descending) if raw.is_sheet else as_read
-    _show(images[0], f"frame {number}, as read", as_read, "gray", extent=extent)
+    _show(images[0], f"frame {raw.number_of(number)}, as read", as_read, "gray", extent=extent)
     maps = Waves.of(movie, float(look.time_of(np.array(first))), clean.dt, (), ()).maps
     shown = {
         "conditioned": movie[frame],

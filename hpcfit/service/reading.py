@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from hpcfit.errors import InputError
 from hpcfit.geometry.view import FieldOfView
+from hpcfit.io.formats.pictures.folders import IN_ORDER
 from hpcfit.io.formats.pictures.images import read_image
 from hpcfit.io.particle_files import holds_cloud, read_cloud
 from hpcfit.io.readers import MIN_FRAMES, as_mask, open_array, open_recording
@@ -27,7 +28,7 @@ def recording_of(job: Job, given: Given = NOTHING) -> Recording:
         raise InputError("recording.path: the job names no recording to fit")
     whole = open_recording(
         origin,
-        settings.var,
+        variable_of(job),
         settings.dx,
         settings.dt,
         settings.time_axis,
@@ -47,9 +48,16 @@ def recording_of(job: Job, given: Given = NOTHING) -> Recording:
         )
     recording = _cropped(_chosen_frames(with_mask(whole, job), settings), settings)
     count = settings.interleaved or (None if job.fourth_defaults and not given.measurement else 1)
-    first = range(whole.frames)[settings.frame_range].start
     choice = None if whole.is_one_channel else settings.channel
-    return one_channel(recording, choice, count, first)
+    return one_channel(recording, choice, count)
+
+
+def variable_of(job: Job) -> str | None:
+    """With earlier defaults, the names in a folder say only in which order its files come."""
+    settings = job.recording
+    is_folder = settings.path and Path(settings.path).is_dir()
+    is_plain = not job.fourth_defaults and settings.channel is None and settings.position is None
+    return IN_ORDER if is_folder and is_plain else settings.var
 
 
 def _on_tissue(whole: Recording, job: Job, origin: Any) -> Recording:

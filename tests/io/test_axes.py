@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 import xarray
 from numpy.testing import assert_array_equal
 from support.awkward import other_dye, paced_heart
@@ -16,6 +17,7 @@ from hpcfit.io.labelled import as_netcdf
 from hpcfit.io.readers import open_recording
 from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.reading import recording_of
+from hpcfit.service.runs.registration import input_hashes
 
 HEART = paced_heart(100, (120, 40))
 NOISE = np.random.default_rng(0).random((40, 6, 8), np.float32)
@@ -130,3 +132,22 @@ def test_a_pause_is_named():
     with pytest.raises(InputError, match="501 before frame 25"):
         stamped(times)
     assert "before frame 25" in stamped(times, dt=1).warnings[0]
+
+
+def test_a_folder_keeps_its_gaps_however_many_there_are(tmp_path):
+    numbers = [n for n in range(65) if n % 5 not in (1, 3)]
+    for number, frame in zip(numbers, NOISE, strict=False):
+        tifffile.imwrite(tmp_path / f"frame{number:04}.tif", frame)
+    assert_array_equal(chosen(tmp_path, dx=1, dt=1).read()[numbers], NOISE[: len(numbers)])
+
+
+@pytest.mark.parametrize("length", [20, 8])
+def test_a_folder_of_numbered_blocks_can_be_joined_and_earlier_runs_join_it(tmp_path, length):
+    for number, frame in enumerate(NOISE):
+        tifffile.imwrite(tmp_path / f"a_{number // length}_{number % length}.tif", frame)
+    with pytest.raises(InputError, match="--var in-order"):
+        chosen(tmp_path, dx=1, dt=1)
+    assert_array_equal(chosen(tmp_path, dx=1, dt=1, var="in-order").read(), NOISE)
+    earlier = load_job(tmp_path, {"defaults": 3, "recording.dx": 1, "recording.dt": 1})
+    assert_array_equal(recording_of(earlier).read(), NOISE)
+    assert input_hashes(earlier)

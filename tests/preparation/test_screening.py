@@ -83,28 +83,31 @@ def test_so_is_a_real_one(tmp_path, changes):
     check(facts, changes, movie, 105.3 + 150 * np.arange(6), 24)
 
 
-def lit(frames, gain, place=...):
+def lit(frames, gain, place=()):
     movie = HEART.copy()
-    movie[frames][place] *= np.reshape(gain, (-1, 1, 1))
+    movie[frames, *place] *= np.reshape(gain, (-1, 1, 1))
     return movie + np.random.default_rng(0).normal(0, 2, movie.shape)
 
 
 ODD = {
     "a first frame that is a little dim": (slice(1), 0.97),
+    "opening frames that are dim by a wave's height": (slice(5), 0.96),
+    "a dim ending": (slice(-50, None), 0.96),
+    "flashes that last half as long as the waves": (np.arange(270) % PERIOD // 12 == 4, 1.04),
     "one dim frame": (slice(130, 131), 0.9),
     "darkness for most of the movie": (slice(150), 0.03),
     "a slow start": (slice(20), np.arange(20) / 21),
     "an outage that hides a beat": (slice(120, 190), 0.03),
     "a light that is turned up": (slice(190, None), 1.2),
     "flashes weaker than the waves": (slice(15, None, PERIOD), 1.02),
-    "flashes on one spot": (slice(17, None, PERIOD), 1.8, np.s_[:, 6:11, 7:12]),
+    "flashes on one spot": (slice(17, None, PERIOD), 1.8, np.s_[6:11, 7:12]),
 }
 
 
 @pytest.mark.parametrize("name", ODD)
 def test_exactly_the_odd_frames_become_gaps(tmp_path, name):
     facts = inspected(lit(*ODD[name]), tmp_path)
-    assert facts["gaps"] == list(range(len(HEART))[ODD[name][0]])
+    assert facts["gaps"] == np.arange(len(HEART))[ODD[name][0]].tolist()
     assert (facts["polarity"], facts["period"]) == ("down", pytest.approx(PERIOD, rel=0.005))
     assert facts["can_be_fitted"]
 
@@ -155,6 +158,7 @@ def test_alternating_channels_are_chosen_by_their_place_in_the_file(tmp_path):
     for keys in {"channel": 1}, {"channel": 1, "frames": "2:"}, {"frames": "1::3"}:
         facts = inspected(movie, tmp_path, **keys)
         assert (facts["polarity"], facts["dt"], facts["warnings"]) == ("up", 3, [])
+    assert inspected(movie, tmp_path, channel=1, frames="::2")["polarity"] == "up"
     assert inspected(movie, tmp_path, interleaved=1)["frames"] == len(movie)
     with pytest.raises(InputError, match="change places just after frame 29"):
         inspected(np.delete(movie, 301, 0), tmp_path, channel=0)
@@ -178,6 +182,33 @@ def test_irregular_beats_are_listed_and_stop_a_fit(tmp_path):
     with pytest.raises(InputError, match=r"irregular.*--frames"):
         hpcfit.fit(movie, dx=1, dt=1)
     assert inspected(movie, tmp_path, frames=":205")["can_be_fitted"]
+
+
+def test_a_stretch_with_no_whole_wave_is_warned_of(tmp_path):
+    assert "no whole wave" in said(inspected(HEART, tmp_path, frames="35:75"))
+
+
+def test_a_picture_that_jumps_is_warned_of(tmp_path):
+    movie = np.concatenate([HEART[:140], np.roll(HEART[140:], 1, 2)])
+    assert "jumps at frame 140" in said(inspected(movie, tmp_path))
+
+
+def test_gaps_are_numbered_as_in_the_file(tmp_path):
+    assert inspected(lit(slice(130, 131), 0.9), tmp_path, frames="10::2")["gaps"] == [130]
+
+
+def test_a_ratio_leaves_out_a_dark_background(tmp_path):
+    dark = np.random.default_rng(0).poisson(3, (2, *HEART.shape))
+    above, below = np.where(HEART > 500, [HEART, HEART[:1] + dark[0]], dark)
+    for movie in np.stack([above, below], 1), np.stack([above, below], 1).reshape(-1, 28, 32):
+        facts = inspected(movie, tmp_path, channel="0/1")
+        assert (facts["polarity"], len(facts["beats"]), facts["warnings"]) == ("down", 5, [])
+
+
+def test_values_that_mark_a_gap_are_one(tmp_path):
+    movie = HEART.copy()
+    movie[100], movie[50, 9, 9] = 9.96921e36, -3.4e38
+    assert inspected(movie, tmp_path)["gaps"] == [100]
 
 
 def test_noise_alone_stops_a_fit():
@@ -226,7 +257,7 @@ def test_a_large_movie_is_seen_in_an_excerpt(tmp_path, monkeypatch):
     facts = inspected(paced_heart(400, (64, 64)), tmp_path)
     assert (facts["frames"], facts["shape"], facts["inspected_frames"]) == (400, [64, 64], 200)
     assert facts["beats"] == pytest.approx([20.5, 80.5, 140.5], abs=1)
-    assert "--frames 200:" in said(facts)
+    assert "--frames at 200" in said(facts)
 
 
 @pytest.mark.parametrize("premature", [70, 90, 110, 130])

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+MOST_CHANNELS = 4  # an axis that is longer is something else
+MILLISECONDS = {"ns": 1e-6, "us": 1e-3, "usec": 1e-3, "ms": 1, "msec": 1, "s": 1e3, "sec": 1e3}
+MILLISECONDS |= {"second": 1e3, "seconds": 1e3, "min": 6e4, "h": 3.6e6}
+
 
 @dataclass(frozen=True)
 class Scale:

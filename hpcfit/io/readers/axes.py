@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats.stored import Stored
+from hpcfit.io.formats.stored import MOST_CHANNELS, Stored
 from hpcfit.io.readers.time_axis import find_time_axis
-
-MOST_CHANNELS = 4
 
 
 def with_named_axes(

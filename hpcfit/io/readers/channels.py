@@ -11,6 +11,8 @@ from hpcfit.io.formats.lazy import Index, Lazy
 from hpcfit.io.formats.stored import Stored
 
 COLOURS = ("red", "green", "blue")
+DARK = 0.08  # of the bright pixels
+OPENING = 16  # frames between those that show the light
 Choice = int | str | None
 
 
@@ -48,9 +50,16 @@ def listed(labels: Sequence[str]) -> str:
     return ", ".join(named if len(named) <= 8 else [*named[:6], "...", named[-1]])
 
 
-def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+def dark_level(opening: np.ndarray) -> float:
+    """Below it, a channel is background, and dividing by it gives only noise."""
+    light = np.abs(np.ma.filled(opening.astype(np.float32), np.nan))
+    light = light[np.isfinite(light)]
+    return DARK * float(np.quantile(light, 0.95)) if light.size else 0.0
+
+
+def ratio(above: np.ndarray, below: np.ndarray, dark: float) -> np.ndarray:
     above, below = (np.ma.filled(x.astype(np.float32), np.nan) for x in (above, below))
-    return above / np.where(below == 0, np.float32(np.nan), below)
+    return above / np.where(np.abs(below) <= dark, np.float32(np.nan), below)
 
 
 def _picked(path: Path, stored: Stored, name: str, choice: Choice, flag: str) -> Stored:
@@ -63,15 +72,25 @@ def _picked(path: Path, stored: Stored, name: str, choice: Choice, flag: str) ->
         either = flag if name == "channel" or "channel" in stored.axes else f"{flag} or --channel"
         raise InputError(
             f"{path}: it holds {size} {name}s: {listed(labels)}; choose one with {either}{ratios}"
+            + "".join(f"; {warning}" for warning in stored.warnings)
         )
     numbers = numbers_in(str(path), choice or 0, labels, flag)
     if axis is None or size == 1:
         return stored
     values = stored.values
 
+    def part(index: Index, number: int) -> np.ndarray:
+        return values[(*index[:axis], slice(number, number + 1), *index[axis + 1 :])]
+
+    sample = tuple(
+        slice(0, 8 * OPENING, OPENING) if name == "time" else slice(0, n, 1 + n // 64)
+        for name, n in zip(stored.axes, values.shape, strict=True)
+    )
+    dark = dark_level(part(sample, numbers[1])) if len(numbers) > 1 else 0.0
+
     def read(index: Index) -> np.ndarray:
-        parts = [values[(*index[:axis], slice(n, n + 1), *index[axis + 1 :])] for n in numbers]
-        return ratio(*parts) if len(parts) > 1 else parts[0]
+        above, *below = (part(index, number) for number in numbers)
+        return ratio(above, below[0], dark) if below else above
 
     chosen = " over ".join(f"{n} ({labels[n]})" if labels[n] else str(n) for n in numbers)
     return dataclasses.replace(

@@ -11,6 +11,7 @@ from hpcfit.io.formats.stored import Coordinate, Scale, Stored, rounded
 
 AGREEING = 0.01  # two intervals that differ by less are the same
 ON_TIME = 0.3  # of an interval, between a stamp and its tick
+MOST_TICKS = 4  # for each frame that was counted
 LATEST = 0.02  # of the whole recording, by which a computer may stamp a frame late
 
 
@@ -32,24 +33,24 @@ def read_clock(
     ticks = np.arange(stored.values.shape[axis])
     if dt is not None and not by_values:
         return Clock(ticks, 0.0, Scale(dt, "", "--dt"))
-    if stored.numbers is not None:
-        ticks = _ticks_of(stored.numbers.astype(float))
+    counts = None if stored.numbers is None else Coordinate(stored.numbers, "", "its numbering")
+    if counts:
+        ticks = _ticks_of_counts(counts.values)
     elif stamps:
         ticks = _ticks_of(stamps.values, declared)
-    if dt is not None:
-        doubt = _unevenness(stamps, ticks) if stamps and len(ticks) > 1 else None
-        warnings = (f"{doubt}, but --dt spaces them evenly",) if doubt else ()
-        return Clock(ticks, 0.0, Scale(dt, "", "--dt"), warnings)
-    if stamps:
+    if stamps and dt is None:
         return _stamped(path, stamps, ticks, declared)
-    if declared:
-        return Clock(ticks, 0.0, declared)
+    doubt = (known := stamps or counts) and _unevenness(known, ticks)
+    warnings = (f"{doubt}, but they are read as even; choose --frames",) if doubt else ()
+    if interval := (declared if dt is None else Scale(dt, "", "--dt")):
+        return Clock(ticks, 0.0, interval, warnings)
     if not (playback := stored.playback):
         raise InputError(f"{path}: it does not give its frame interval; pass --dt")
     doubt = f"{playback.source} gives {playback.step:.4g} ms a frame, which is for playback"
     if by_values and path.suffix.lower() not in CONTAINERS:
         raise InputError(f"{path}: {doubt}; pass the camera's frame interval as --dt")
-    return Clock(ticks, 0.0, playback, (f"{doubt}; if the camera's interval differs, pass --dt",))
+    doubt += "; if the camera's interval differs, pass --dt"
+    return Clock(ticks, 0.0, playback, (doubt, *warnings))
 
 
 def _stamped(path: Path, stamps: Coordinate, ticks: np.ndarray, declared: Scale | None) -> Clock:
@@ -77,6 +78,13 @@ def _stamped(path: Path, stamps: Coordinate, ticks: np.ndarray, declared: Scale 
         elif abs(step / declared.step - 1) > AGREEING:
             source += f", although {declared.source} says {declared.step:.6g}"
     return Clock(ticks, float(times[0]), Scale(rounded(step), stamps.unit, source), (*warnings,))
+
+
+def _ticks_of_counts(counts: np.ndarray) -> np.ndarray:
+    """They may go up in steps of one, or of a video's units of time."""
+    since = counts - counts[0]
+    is_plain = np.diff(counts).min() == 1 and since[-1] < MOST_TICKS * len(counts)
+    return since.astype(int) if is_plain else _ticks_of(counts.astype(float))
 
 
 def _ticks_of(times: np.ndarray, declared: Scale | None = None) -> np.ndarray:

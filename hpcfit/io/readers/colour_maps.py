@@ -14,7 +14,7 @@ KNOWN = (
     *("seismic", "RdBu_r", "RdYlBu_r", "cool", "gnuplot2", "cubehelix", "gist_heat"),
 )
 MATLAB_JET = "matlab-jet"
-JUMP = 60.0  # between two pixels, at which a bar ends
+JUMP = 100.0  # between two pixels, at which a bar ends
 LEAST_TRAVEL = 200.0  # along a bar
 MOST_LINES = 200
 

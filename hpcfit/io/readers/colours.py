@@ -19,6 +19,7 @@ from hpcfit.io.readers import colour_maps
 PICTURES, SECONDS, SIDE = 36, 1.0, 512  # that are looked at
 MOVING = 24.0  # of 255; compression alone changes a still pixel by less
 FITTING = 12.0  # the mean distance from a map that compression explains
+LOOSE = 40.0  # and that it explains in a noisy movie, whose bar confirms the map
 OFF_THE_MAP = 70.0
 STRAIGHT = 0.12  # of the colours' spread; a camera's, or a tinted picture's, lie on a line
 BRIGHTENING, GREY = 0.52, 0.97  # cosines; that of pure red is 0.58
@@ -45,8 +46,8 @@ def without_colour(path: Path, stored: Stored, colour_map: str) -> Stored:
     elif colours is None or _is_along(colours, STRAIGHT, BRIGHTENING):
         return _converted(stored, _brightness)
     else:
-        name, curve = _likeliest(colours, usual, ~is_moving)
-        if colour_maps.misfit(curve, colours) > FITTING:
+        name, curve, is_confirmed = _likeliest(colours, usual, ~is_moving)
+        if colour_maps.misfit(curve, colours) > (LOOSE if is_confirmed else FITTING):
             doubt = (
                 "its colours follow no known map and no bar, so their brightness is read; name "
                 "the map with recording.colour_map, or one colour with --channel"
@@ -119,16 +120,19 @@ def _named(path: Path, name: str) -> np.ndarray:
         raise InputError(f"{path}: recording.colour_map: no map '{name}'; {hint}") from None
 
 
-def _likeliest(colours: np.ndarray, usual: np.ndarray, is_still: np.ndarray) -> tuple[str, Any]:
-    """A known map is exact, so a bar must fit clearly better."""
+def _likeliest(
+    colours: np.ndarray, usual: np.ndarray, is_still: np.ndarray
+) -> tuple[str, Any, bool]:
+    """A known map is exact, so a bar must fit clearly better. Also, whether a bar shows it."""
     names = (*colour_maps.KNOWN, colour_maps.MATLAB_JET)
     name = min(names, key=lambda x: colour_maps.misfit(colour_maps.named(x), colours))
     known = colour_maps.named(name)
     bars = itertools.islice(colour_maps.bars(usual, is_still), 400)
     bar = min(bars, key=lambda x: colour_maps.misfit(x, colours[::4]), default=known)
     if 1.3 * colour_maps.misfit(bar, colours) + 1 < colour_maps.misfit(known, colours):
-        return "its colour bar", bar
-    return f"the colour map {name}", known
+        return "its colour bar", bar, True
+    is_shown = bar is not known and colour_maps.misfit(known, bar) < LOOSE / 2
+    return f"the colour map {name}", known, is_shown
 
 
 def _lookup(curve: np.ndarray, white: int) -> Callable[[np.ndarray], np.ndarray]:

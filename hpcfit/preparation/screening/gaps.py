@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcfit.geometry.view import Region
 from hpcfit.measurements.recording import Recording
-from hpcfit.preparation.screening.odd_frames import find_odd_frames, runs
+from hpcfit.preparation.screening.odd_frames import MISSING, find_odd_frames, runs
 from hpcfit.preparation.screening.overview import Overview
 
 LONGEST_BRIDGE = 8  # frames
@@ -72,20 +72,23 @@ class Gaps:
 
         return dataclasses.replace(recording, source=source)
 
-    def describe(self) -> list[str]:
+    def describe(self, recording: Recording) -> list[str]:
+        """With the numbers that the frames of this whole recording have in its file."""
         lines = [
-            f"{len(frames)} frame(s) are {kind}, and become gaps: {_listed(frames)}"
+            f"{len(frames)} frame(s) are {kind}, and become gaps: {_listed(frames, recording)}"
+            + "; recording.odd_frames = false keeps them" * (kind != MISSING)
             for kind, frames in self.kinds.items()
         ]
         if self.kept != slice(0, None):
-            lines.append(f"the fit takes only frames {self.kept.start}:{self.kept.stop or ''}")
+            first, end = map(recording.number_of, self.kept.indices(recording.frames)[:2])
+            lines.append(f"the fit takes only frames {first}:{end}")
         return lines
 
     def _marks(self, recording: Recording) -> np.ndarray:
         return np.isin(np.arange(recording.frames) + self.kept.start, self.frames)
 
 
-def _listed(frames: np.ndarray) -> str:
-    found = runs(np.bincount(frames) > 0)
-    names = [f"{first}" + f"-{end - 1}" * int(end > first + 1) for first, end in found[:LISTED]]
+def _listed(frames: np.ndarray, recording: Recording) -> str:
+    found = recording.number_of(runs(np.bincount(frames) > 0) - [0, 1])
+    names = [f"{first}" + f"-{last}" * int(last > first) for first, last in found[:LISTED]]
     return ", ".join(names + ["..."] * (len(found) > LISTED))

@@ -60,7 +60,10 @@ def _across(v: np.ndarray, axis: int) -> Halves | None:
     beside = np.maximum(np.roll(steps, 2), np.roll(steps, -2))
     height = np.median(calm.std(0)[is_tissue])
     is_seam = (steps > np.maximum(SEAM * beside, height / 2)) & (np.abs(cuts / width - 0.5) < 0.1)
+    is_masked = np.isnan(lines).all((0, 1))
     is_apart = (tissue[:-1] + tissue[1:] == 0) & (np.median(tissue[tissue > 0]) > 2)
+    is_apart &= ~is_masked[1:]
+    is_seam &= ~(is_masked[:-1] | is_masked[1:])
     is_border = is_possible & (is_seam | is_apart)
     if opposed := bool(opposition.max() > UNANIMOUS):
         is_near = opposition > 0.85 * opposition.max()

@@ -6,23 +6,21 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.geometry.view import Region
+from hpcfit.io.formats.stored import MOST_CHANNELS
 from hpcfit.io.readers import channels
 from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.screening.overview import Overview
 
-MOST_CHANNELS = 4
 FRAMES, SECONDS = 1024, 0.3  # of the opening that is looked at
 UNLIKE = 1.8  # times as far from the next frame as from the next of its own channel
 VISIBLE = 0.03  # of a channel's range; flicker is less
 SWAPPED = 5.0  # times as far from its own channel's last frame as from the other's
 
 
-def one_channel(
-    recording: Recording, choice: channels.Choice, count: int | None, first: int = 0
-) -> Recording:
+def one_channel(recording: Recording, choice: channels.Choice, count: int | None) -> Recording:
     """The recording itself, unless `count` channels alternate; by default its values tell.
 
-    Channel 0 is the one in the file's first frame, which lies `first` frames before this one's.
+    Channel 0 is the one in the file's first frame.
     """
     if count != 1 and recording.is_sheet:
         frames = min(FRAMES, recording.frames_within(SECONDS))
@@ -39,12 +37,17 @@ def one_channel(
             "channel, set recording.interleaved=1"
         )
     numbers = channels.numbers_in(recording.name, choice, [""] * count, "--channel")
-    _check_order(recording, count, first)
-    parts = [recording.crop(slice((number - first) % count, None, count)) for number in numbers]
+    turns = [recording.number_of(frame) % count for frame in range(count)]
+    if len(set(turns)) < count:
+        raise InputError(f"{recording.name}: that step skips channels; use --frames or --channel")
+    _check_order(recording, count)
+    parts = [recording.crop(slice(turns.index(number), None, count)) for number in numbers]
+    opening = slice(8 * channels.OPENING), tuple(slice(0, n, 1 + n // 64) for n in recording.shape)
+    dark = channels.dark_level(parts[1].read(*opening)) if len(parts) > 1 else 0.0
 
     def source(frames: slice, region: Region) -> np.ndarray:
-        values = [part.read(frames, region) for part in parts]
-        return channels.ratio(*values) if len(values) > 1 else values[0]
+        above, *below = (part.read(frames, region) for part in parts)
+        return channels.ratio(above, below[0], dark) if below else above
 
     note = f"channel {' over '.join(map(str, numbers))} of {count} that alternate"
     return dataclasses.replace(
@@ -74,7 +77,7 @@ def _distance(blocks: np.ndarray, lag: int) -> float:
     return float(moves[: -(-9 * len(moves) // 10)].mean()) if moves.size else np.nan
 
 
-def _check_order(recording: Recording, count: int, first: int) -> None:
+def _check_order(recording: Recording, count: int) -> None:
     """A frame that was lost without a trace makes the channels change places."""
     blocks = Overview.of(recording.crop(slice(recording.frames_within(5 * SECONDS)))).blocks
     rounds = blocks[: len(blocks) // count * count].reshape(-1, count, blocks.shape[1])
@@ -84,7 +87,7 @@ def _check_order(recording: Recording, count: int, first: int) -> None:
     )
     is_swap = straight > SWAPPED * np.maximum(np.min(crossed, 0), np.median(straight))
     if is_swap.any():
-        frame = first + count * int(is_swap.argmax())
+        first, frame = (recording.number_of(x) for x in (0, count * int(is_swap.argmax())))
         raise InputError(
             f"{recording.name}: its channels change places just after frame {frame}, where one was "
             f"lost; keep to one side of it, as with --frames {first}:{frame}"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from hpcfit.analysis import waveforms
+from hpcfit.preparation.screening.light_steps import in_stepped_light
 from hpcfit.preparation.screening.overview import Overview
 
 FLASH = 0.2  # of the waves' height, in most of the view at once
@@ -26,9 +27,8 @@ def find_odd_frames(overview: Overview) -> dict[str, np.ndarray]:
         if good.sum() < 12:
             break
         traces = waveforms.without_gaps(blocks[good])
-        odd = _switched(traces)
-        odd = odd if odd.any() else _flashes(traces)
-        if not odd.any():
+        found = (find(traces) for find in (_switched, in_stepped_light, _flashes))
+        if (odd := next(filter(np.any, found), None)) is None:
             break
         good[np.flatnonzero(good)[odd]] = False
     kinds = {MISSING: missing, REPEATED: repeated, UNLIT: ~(good | missing | repeated)}

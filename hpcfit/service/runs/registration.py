@@ -16,6 +16,7 @@ from hpcfit.recipes.options import DEFAULTS
 from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import PATH_KEYS, Job
 from hpcfit.service.jobs.job_files import changed_settings, flatten, load_job, to_toml
+from hpcfit.service.reading import variable_of
 from hpcfit.service.results.result import load
 from hpcfit.service.runs.directory import RunDirectory, file_hash
 
@@ -43,7 +44,8 @@ def _content_hash(key: str, path: Path, job: Job) -> str:
         raise InputError(f"{path}: no such file")
     # Earlier runs know a TIFF by the one file that they name.
     suffixes = (".gsh", ".rsh", *(".tif", ".tiff") * job.fourth_defaults)
-    if (path.is_dir() or path.suffix.lower() in suffixes) and (files := open_array(path).files):
+    has_parts = path.is_dir() or path.suffix.lower() in suffixes
+    if has_parts and (files := open_array(path, variable_of(job)).files):
         parts = "".join(file_hash(file) for file in files)
         return hashlib.sha256(parts.encode()).hexdigest()
     status = path.stat()

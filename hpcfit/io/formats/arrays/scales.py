@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcfit.io.formats.stored import Scale, Stored
+from hpcfit.io.formats.stored import MILLISECONDS, Scale, Stored
 
 # Names are matched in lower case, without underscores. A bare "rate", "frequency", "interval" or
 # "period" could be the pacing's, and a bare "pixel size" has no usual unit.
@@ -17,7 +17,6 @@ INTERVAL = re.compile(r"dt|(dt|frameinterval)(?P<unit>s|ms|us)")
 SPACING = re.compile(r"dx|(dx|pixelsize)(?P<unit>cm|mm|um)")
 OTHERS = re.compile(r"frequency|acqfreq|(dt|dx)?units?")
 OTHER_DEVICE = re.compile(r"pac(e|ing)|stim|ecg|ekg|analog|daq")
-MILLISECONDS = {"s": 1000.0, "ms": 1.0, "us": 0.001}
 SLOWEST_CAMERA = 20.0  # Hz; below it a rate may be the pacing's, or in kHz
 
 

@@ -15,7 +15,6 @@ from hpcfit.io.formats.pictures.planes import (
     AXES,
     CHANNEL,
     FILE,
-    MOST_CHANNELS,
     POSITION,
     TIME,
     Planes,
@@ -24,7 +23,7 @@ from hpcfit.io.formats.pictures.planes import (
     with_time,
 )
 from hpcfit.io.formats.pictures.tiffs import CONTINUED, describe
-from hpcfit.io.formats.stored import Stored
+from hpcfit.io.formats.stored import MOST_CHANNELS, Stored
 
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", *TIFFS)
 DIGITS = re.compile("([0-9]+)")
@@ -36,6 +35,7 @@ WORDS = {  # before a number
 }
 # Numbers that are one time: 12-59-59.998, 125959_998 or 0.998.
 CLOCKS = (r"\d\d\D\d\d\D\d\d\D\d{3,6}", r"\d{6}\D\d{3}(\d{3})?", r"\d+\.\d+")
+IN_ORDER = "in-order"  # as --var: the names give the order of the files, and nothing else
 FEW_FILES, MOST_OPENED, SAMPLE = 50, 1000, 16
 
 
@@ -68,7 +68,7 @@ def read_folder(path: Path, var: str | None) -> Stored:
                 f"{path}: {other.name} is no part of the series of {sample.name}; name one of them"
             )
     else:
-        planes = _joined(path, _by_pattern(path, files, stacks), opened)
+        planes = _joined(path, _by_pattern(path, files, stacks), opened, var == IN_ORDER)
     kept = set(planes.files)
     stored = arranged(path, planes, opened, var)
     if strays := [file.name for file in files if file not in kept]:
@@ -118,11 +118,14 @@ def _by_pattern(path: Path, files: list[Path], stacks: list[Path]) -> list[dict[
     return movies
 
 
-def _joined(path: Path, groups: list[dict[Path, str]], opened: Opener) -> Planes:
+def _joined(path: Path, groups: list[dict[Path, str]], opened: Opener, in_order: bool) -> Planes:
     files = [file for group in groups for file in group]
     found = _sampled(files, [len(group) for group in groups], opened)
     first, has_stacks = found[0], any(len(part.table) > 1 for part in found.values())
-    places, labels, is_timed = _places(path, groups, has_stacks)
+    in_turn = np.outer(np.arange(len(files)), np.arange(FILE) == TIME)
+    places, labels, is_timed = (
+        (in_turn, {}, False) if in_order else _places(path, groups, has_stacks)
+    )
     if not (is_timed and len(files) > len(first.table)):  # else each file is a time's slices
         found = {number: with_time(part) for number, part in found.items()}
         first = found[0]
@@ -154,6 +157,9 @@ def _joined(path: Path, groups: list[dict[Path, str]], opened: Opener) -> Planes
             "each stack's time stamps start afresh; if they are not one recording, name one file"
         )
     warnings += [warning for part in found.values() for warning in part.warnings][:1]
+    words = {label.rstrip("0123456789") for named in labels.values() for label in named.values()}
+    if len(groups) == 1 and not all(re.search(f"({'|'.join(WORDS.values())})$", x) for x in words):
+        warnings.append(f"if the names count blocks of one movie, pass --var {IN_ORDER}")
     joined = has_stacks and np.ptp(starts) > 0
     return dataclasses.replace(
         first,
@@ -255,7 +261,7 @@ def _fields(
     if not is_whole():
         raise InputError(
             f"{path}: the names from {names[0]} to {names[-1]} do not tell which number is time; "
-            "name them like t001_ch0_pos0, or keep one movie here"
+            f"name them like t001_ch0_pos0, or pass --var {IN_ORDER} to join them as they sort"
         )
     fields = {column: (words[field] or "#", numbers[field]) for column, field in roles.items()}
     return fields, TIME in roles and marked.get(roles[TIME]) == TIME
@@ -300,7 +306,9 @@ def _starts(
         worst = int(gaps.argmax())
         skip = " is followed by ".join(files[row].name for row in rows[firsts[worst : worst + 2]])
         if lengths.max() == 1:
-            if np.mean(gaps == gaps.min()) >= 0.5 and not (gaps % gaps.min()).any():
+            # A count begins near zero, and a clock that jitters may also step by one.
+            is_a_count = np.mean(gaps == gaps.min()) >= (0.2 if numbers[0] < 10 else 0.5)
+            if is_a_count and not (gaps % gaps.min()).any():
                 steps = gaps // gaps.min()
             elif gaps.max() > 2 * np.quantile(gaps, 0.3) or gaps.max() > 1.75 * np.median(gaps):
                 warnings = [

@@ -9,11 +9,10 @@ import numpy as np
 from hpcfit.errors import InputError
 from hpcfit.io.formats import lazy
 from hpcfit.io.formats.pictures.images import Opener, naming
-from hpcfit.io.formats.stored import Coordinate, Scale, Stored
+from hpcfit.io.formats.stored import MOST_CHANNELS, Coordinate, Scale, Stored
 
 AXES = ("time", "position", "channel", "z")
 TIME, POSITION, CHANNEL, Z, FILE, PAGE = range(6)
-MOST_CHANNELS = 4
 
 
 @dataclass(kw_only=True)

@@ -12,10 +12,9 @@ import numpy as np
 from hpcfit.io.formats import lazy
 from hpcfit.io.formats.pictures import ome
 from hpcfit.io.formats.pictures.images import Opener, Tiff, opener, read_image
-from hpcfit.io.formats.pictures.ome import MILLIMETRES, MILLISECONDS, in_units
+from hpcfit.io.formats.pictures.ome import MILLIMETRES, in_units
 from hpcfit.io.formats.pictures.planes import (
     CHANNEL,
-    MOST_CHANNELS,
     POSITION,
     TIME,
     Planes,
@@ -24,7 +23,7 @@ from hpcfit.io.formats.pictures.planes import (
     in_order,
     with_time,
 )
-from hpcfit.io.formats.stored import Stored, camera_scales
+from hpcfit.io.formats.stored import MILLISECONDS, MOST_CHANNELS, Stored, camera_scales
 
 COLUMNS = {"T": TIME, "I": TIME, "C": CHANNEL, "Z": Z, "P": POSITION, "R": POSITION}
 NAMES = {"T": "time", "C": "channel", "S": "channel", "Z": "z", "Y": "y", "X": "x"}

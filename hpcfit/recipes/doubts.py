@@ -134,7 +134,8 @@ def _halves(look: FirstLook) -> Iterator[Doubt]:
         return
     axis, size = halves.axis, whole.shape[halves.axis]
     width = round(pixels.spacing[axis] / whole.spacing[axis])
-    cut = size // 2 if abs(halves.cut * width - size / 2) <= width else halves.cut * width
+    is_central = abs(halves.cut * width - size / 2) <= max(width, size / 25)
+    cut = size // 2 if is_central else halves.cut * width
     cut = size - cut if axis - 2 in whole.descending else cut
     rows, columns = (f"0:{n}" for n in whole.shape)
     crops = [f"{rows},{x}" if axis else f"{x},{columns}" for x in (f"0:{cut}", f"{cut}:{size}")]

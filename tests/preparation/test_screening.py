@@ -136,6 +136,10 @@ def test_a_sound_movie_has_no_gaps_and_no_warning(tmp_path, name):
     assert (facts["warnings"], facts["polarity"]) == ([], SOUND[name][1])
 
 
+def test_steps_that_are_the_only_signal_are_kept(tmp_path):
+    assert inspected(filmed(T % 100 > 70, 0.1), tmp_path)["gaps"] == []
+
+
 def test_a_model_that_is_seen_only_as_it_recovers_is_not_turned_over(tmp_path):
     facts = inspected(action_potentials(-10)[:100] * np.ones((20, 20)), tmp_path)
     assert facts["polarity"] == "up"

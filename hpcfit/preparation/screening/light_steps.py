@@ -39,15 +39,18 @@ def in_stepped_light(traces: np.ndarray) -> np.ndarray:
         levels += [level] * (level not in levels)
         by_frame[frame + 1 :] = level
     found, counts = np.unique(by_frame, return_counts=True)
-    return by_frame != found[counts.argmax()] if counts.max() > 0.4 * len(traces) else none
+    usual, mean = found[counts.argmax()], scaled.mean(1)
+    # A step whose way back was missed would condemn all that follows, which is really no brighter.
+    is_real = all(
+        (np.median(mean[by_frame == x]) - np.median(mean[by_frame == usual])) / (x - usual) > 0.5
+        for x in found[(counts > 0.1 * len(traces)) & (found != usual)]
+    )
+    return by_frame != usual if is_real and counts.max() > 0.4 * len(traces) else none
 
 
 def _are_waves(mended: np.ndarray) -> bool:
-    """Whether they still rise and fall, well above their noise, and within their old range of 1."""
+    """Whether they rise and fall within their old range of 1, and as their neighbours do."""
     swings = np.median(waveforms.swings(mended), 1)
     steady = waveforms.detrended(mended)
-    return bool(
-        swings.max() < 1.1
-        and swings.min() > 0.5 * swings.max()
-        and waveforms.autocorrelation(steady)[1] > 0.3
-    )
+    is_shared = np.sum(steady[:, 1:] * steady[:, :-1]) > 0.3 * np.sum(steady**2)
+    return bool(is_shared and swings.max() / 2 < swings.min() and swings.max() < 1.1)

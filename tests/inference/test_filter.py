@@ -67,7 +67,9 @@ def test_the_intervals_hold_the_true_parameters(filmed):
     for name, value in TRUTH.items():
         assert abs(found[name] - value) < 2.5 * errors[name], name
     assert max(errors[name] / TRUTH[name] for name in ("D", "k", "a")) < 0.04
-    assert (filmed.summary["verdict"], filmed.summary["warnings"]) == ("good", [])
+    assert filmed.summary["verdict"] == "good"
+    (warning,) = filmed.summary["warnings"]
+    assert "become gaps: 31;" in warning
     assert "search fenton-karma" not in stages_of(filmed)
 
 

@@ -18,6 +18,7 @@ from hpcfit.measurements.imaging import PARTS, image
 from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.preparation.cleaning import condition
+from hpcfit.recipes.options import DEFAULTS
 
 TIMES = np.linspace(-0.5, 0.5, PARTS + 1)[:, None, None]
 
@@ -174,7 +175,7 @@ def test_saturated_values_are_gaps_but_a_flat_rest_is_not(spiral, is_drawn):
     counts = np.rint(255 - 200 * v) if is_drawn else counts
     raw = as_recording(counts)
     np.testing.assert_array_equal(
-        np.isnan(condition(raw, CameraSettings()).counts.read()), counts == 4095
+        np.isnan(condition(raw, CameraSettings(), DEFAULTS).counts.read()), counts == 4095
     )
 
 
@@ -199,6 +200,6 @@ def test_a_blurred_dish_ends_at_its_own_edge(blur):
     v = (np.arange(120)[:, None, None] - x / 3) % 20 < 8
     light = ndimage.gaussian_filter(dish * (1 - 0.06 * v), (0.5, blur, blur))
     counts = 100 + 20_000 * light + np.random.default_rng(0).normal(0, 30, light.shape)
-    clean = condition(as_recording(counts), CameraSettings())
+    clean = condition(as_recording(counts), CameraSettings(), DEFAULTS)
     assert (~clean.background).sum() > 1.05 * dish.sum()
     assert (~(clean.background | clean.halo) != dish).sum() < 0.03 * dish.sum()

@@ -101,7 +101,7 @@ def test_a_large_array_is_inflated_once_and_never_held(tmp_path, monkeypatch, na
         scipy.io.savemat(tmp_path / name, content, do_compression=True)
     inflate, blocks = spans.Inflated._inflate, []
     monkeypatch.setattr(spans.Inflated, "_inflate", lambda s, n: blocks.append(n) or inflate(s, n))
-    monkeypatch.setattr(spans, "KEPT_BYTES", 0)
+    monkeypatch.setattr(spans, "MOST_INFLATED", 0)
     tracemalloc.start()
     values = open_array(tmp_path / name).values
     opening = len(blocks)

@@ -134,9 +134,10 @@ def table(required=None, **optional):
     return st.fixed_dictionaries(required or {}, optional=optional)
 
 
-names = st.text(st.characters(exclude_categories=["Cs"]), max_size=8)
+UNDECODED = "\N{REPLACEMENT CHARACTER}"  # a job that holds it is refused as wrongly encoded
+names = st.text(st.characters(exclude_categories=["Cs"], exclude_characters=UNDECODED), max_size=8)
 paths = st.text(
-    st.characters(exclude_categories=["Cs"], exclude_characters="\0/."), min_size=1
+    st.characters(exclude_categories=["Cs"], exclude_characters="\0/." + UNDECODED), min_size=1
 ).map("/{}.nc".format)
 counts, choices = st.integers(1, 8), st.sampled_from([True, False, "auto"])
 horizons = table({"length": counts, "epochs": counts}, count=counts, stride=st.integers(0, 9))

@@ -115,7 +115,7 @@ def tiff(side: int, ratio: float = 1.0, **options: object) -> Callable[[Path, fl
 
 
 def pngs(path: Path, size: float) -> None:
-    path.mkdir()
+    path.mkdir(exist_ok=True)
     for number, frame in enumerate(counts(*shape_of(1.8 * size, 256)[:2])):
         Image.fromarray(frame).save(path / f"{number}.png", compress_level=1)
 

@@ -68,7 +68,7 @@ WRITERS = {
 @pytest.mark.parametrize("slab", [40, 500, 2**26])
 @pytest.mark.parametrize("name", WRITERS)
 def test_any_slices_in_any_order_give_the_values(tmp_path, monkeypatch, name, slab):
-    for limit, size in {"SLAB_BYTES": slab, "KEPT_BYTES": 10 * slab, "BLOCK_BYTES": 99}.items():
+    for limit, size in {"SLAB_BYTES": slab, "MOST_INFLATED": 10 * slab, "BLOCK_BYTES": 99}.items():
         monkeypatch.setattr(spans, limit, size)
     monkeypatch.setattr(chunks, "SLAB_BYTES", slab)
     WRITERS[name](tmp_path / name)

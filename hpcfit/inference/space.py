@@ -88,6 +88,10 @@ class ParameterSpace:
         fraction = np.clip((logs - self.low) / (self.high - self.low), 1e-3, 1 - 1e-3)
         return np.log(fraction / (1 - fraction))
 
+    def slopes(self, logs: np.ndarray) -> np.ndarray:
+        """The derivatives of `bounded` where it gives these."""
+        return (logs - self.low) * (self.high - logs) / (self.high - self.low)
+
     def draw(self, seed: int, member: int, count: int, given: Mapping[str, float]) -> np.ndarray:
         """This member's run of one scrambled Sobol sequence, with the `given` values put in."""
         if set(self.free) <= set(given):

@@ -220,7 +220,7 @@ def _adam(kit: _Kit) -> Adam:
         settings=options.adam,
         cell=min(survey.recording.spacing, default=1.0),
         stretch=max(1.0, survey.scales.duration / survey.recording.dt / 4),  # makes the loop round
-        leeway=tuning.LEEWAY,
+        leeway=tuning.LEEWAY * bool(options.adam.loss.range),
         perception=kit.perception,
         perceptual=options.learned.perceptual,
     )

@@ -75,7 +75,8 @@ class MemoryPlan:
         )
         reaction = model.fastest_rate(params)
         fastest = reaction + (params["D"] + params.get("D_ani", 0)) * radius
-        resolution = COARSE if inputs.options.fit.method == "adam" else FINE
+        is_coarse = inputs.options.fit.method == "adam" and not inputs.options.adam.fine_horizons
+        resolution = COARSE if is_coarse else FINE
         steps = common_steps(steps_at(fastest, reaction, recording.dt, resolution))
         source = inputs.source if recording.cloud else None
         foci = len(source.guesses[0].sites) if isinstance(source, HiddenFoci) else 0

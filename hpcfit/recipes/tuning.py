@@ -147,6 +147,7 @@ def supervision(setup: Setup) -> Supervision:
         retries=2,  # after that it is the parameters, and not the step
         hopeless=100.0 if setup.inputs.options.ensemble.drop else math.inf,  # losses swing by tens
         opening=0.25,  # short horizons rank members badly
+        flat_reach=0.5,  # the errors are about linear over a factor of two
     )
 
 

@@ -16,10 +16,11 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.problem import Problem, ProblemOf
 from hpcfit.inference.stage import Stage, StageState
 from hpcfit.inference.stages import adam_starts
+from hpcfit.inference.stages.adam_axes import whitened_axes
 from hpcfit.inference.stages.adam_epochs import AdamLoss, Moments, train
 from hpcfit.inference.stages.adam_schedule import Horizon
 from hpcfit.numerics.loops import TAPE
-from hpcfit.solvers.simulation import COARSE, common_steps
+from hpcfit.solvers.simulation import COARSE, FINE, common_steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,7 @@ class Supervision:
     retries: int
     hopeless: float  # times the best loss, at which a member is dropped
     opening: float  # the share of the schedule before that is judged
+    flat_reach: float  # in logarithms: the furthest that the error's curvature is trusted
 
 
 @dataclass(kw_only=True)
@@ -41,6 +43,8 @@ class AdamState(StageState):
     epoch: np.ndarray
     retries: np.ndarray
     horizon: int = 0
+    least_loss: np.ndarray | None = None  # in this horizon
+    axes: np.ndarray | None = None  # columns, along which the parameters move in this horizon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +84,8 @@ class Adam(Stage[AdamState]):
 
     def step(self, state: AdamState) -> AdamState:
         members, horizon = state.estimate.members, self.schedule[state.horizon]
+        if self.loss.settings.whiten and state.axes is None:
+            state.axes = self._whitened(self.problem_of(state.estimate), state, horizon)
         self.train_one_batch(self.problem_of(state.estimate), state, horizon)
         if not members.active.size:
             state.progress = 1.0
@@ -102,9 +108,11 @@ class Adam(Stage[AdamState]):
         estimate.anchor, estimate.free_run_fitted = self.schedule[state.horizon].start, True
         return estimate
 
-    def steps_for(self, problem: Problem, logs: np.ndarray, retries: int = 0) -> int:
-        needed = problem.steps_for(logs, COARSE) * self.supervision.headroom**retries
-        return problem.steps or common_steps(needed)
+    def steps_for(
+        self, problem: Problem, logs: np.ndarray, horizon: Horizon, retries: int = 0
+    ) -> int:
+        needed = problem.steps_for(logs, FINE if horizon.is_fine else COARSE)
+        return problem.steps or common_steps(needed * self.supervision.headroom**retries)
 
     def batch_size(self, problem: Problem, count: int) -> int:
         """It allows for a full tape, and so stays the same as the members' steps change."""
@@ -134,13 +142,25 @@ class Adam(Stage[AdamState]):
             states = layout.put(states, batch, drawn)
         return self.project(estimate, states, 0) if self.project else states, units
 
+    def _whitened(self, problem: Problem, state: AdamState, horizon: Horizon) -> np.ndarray:
+        members, axes = state.estimate.members, _own_axes(state)
+        frames = range(horizon.start, horizon.start + horizon.length + 1)
+        for member in members.active:
+            logs, first = members.logs[member], problem.layout.select(state.states.value, member)
+            steps = self.steps_for(problem, logs, horizon, state.retries[member])
+            if steps <= MAX_STEPS or problem.steps:
+                axes[member] = whitened_axes(
+                    problem, logs, first, frames, steps, self.rim, self.supervision.flat_reach
+                )
+        return axes
+
     def train_one_batch(self, problem: Problem, state: AdamState, horizon: Horizon) -> None:
         members, layout, rule = state.estimate.members, problem.layout, self.supervision
         epoch = int(state.epoch[members.active].min())
         lagging = members.active[state.epoch[members.active] == epoch]
         for member in lagging if epoch % rule.retime_every == 0 else ():
             logs, retries = members.logs[member], state.retries[member]
-            members.steps[member] = self.steps_for(problem, logs, retries)
+            members.steps[member] = self.steps_for(problem, logs, horizon, retries)
         steps = int(members.steps[lagging[0]])
         batch = self._batches(problem, len(members), lagging[members.steps[lagging] == steps])[0]
         real, rows = batch[batch < len(members)], np.where(batch < len(members), batch, batch[0])
@@ -162,7 +182,12 @@ class Adam(Stage[AdamState]):
             problem.experiment.data.window(horizon.start, horizon.start + horizon.length + 1),
             *np.array([horizon.start, epochs, *decay], np.int32),
         )
-        values = jax.tree.map(lambda x: x[rows], (state.unbounded, state.epoch, state.units))
+        if state.least_loss is None:
+            state.least_loss = np.full(len(members), np.inf, np.float32)
+        axes = _own_axes(state) if state.axes is None else state.axes
+        values = jax.tree.map(
+            lambda x: x[rows], (state.unbounded, state.epoch, state.least_loss, state.units, axes)
+        )
         options = {"space": problem.parameters, "loss": self.loss, "steps": steps}
         states, found = layout.run(
             train, shared, layout.take(state.states, rows), values, **options
@@ -174,7 +199,7 @@ class Adam(Stage[AdamState]):
             members.steps[member] = problem.steps or common_steps(rule.headroom * steps)
             if problem.steps or state.retries[member] > rule.retries:
                 members.diverge(member)
-        stores = state.unbounded, state.epoch, members.loss, members.logs
+        stores = state.unbounded, state.epoch, members.loss, members.logs, state.least_loss
         for store, new in zip(jax.tree.leaves(stores), jax.tree.leaves(found), strict=True):
             store[real[sound]] = new[sound]
         kept = np.where(np.isin(batch, real[sound]), batch, len(members))
@@ -200,7 +225,12 @@ class Adam(Stage[AdamState]):
                 states = layout.put(states, batch, moved)
             states = self.project(state.estimate, states, state.horizon) if self.project else states
         state.states, state.unbounded = Moments.of(states), Moments.of(state.unbounded.value)
-        state.epoch[:] = 0
+        state.epoch[:], state.least_loss, state.axes = 0, None, None
+
+
+def _own_axes(state: AdamState) -> np.ndarray:
+    members, count = state.unbounded.value.shape
+    return np.tile(np.eye(count, dtype=np.float32), (members, 1, 1))
 
 
 def _run_on(shared: Any, state: Array, run: Any) -> tuple[Array, None]:

@@ -1,5 +1,6 @@
 """Adam's epochs on one horizon, on the devices."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from hpcfit.inference.losses import (
 )
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.inference.stages.adam_schedule import AdamSettings
+
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 @jax.tree_util.register_dataclass
@@ -54,10 +57,21 @@ class Trained(NamedTuple):
     epoch: Array
     loss: Array
     logs: Array
+    least_loss: Array
 
 
-def learning_rate(settings: AdamSettings, fraction: Array) -> Any:
-    """After this fraction of a horizon, or of the schedule."""
+def learning_rate(settings: AdamSettings, fraction: Array, least_loss: Any = math.inf) -> Any:
+    """After this fraction of a horizon, or of the schedule.
+
+    Each step shakes every cell by about the rate, so no error falls far below it.
+    """
+    rate = _decayed(settings, fraction)
+    if settings.relative_rate is None:
+        return rate
+    return rate * jnp.minimum(1, settings.relative_rate * jnp.sqrt(least_loss) / settings.rate)
+
+
+def _decayed(settings: AdamSettings, fraction: Array) -> Any:
     if settings.decay == "linear":
         return settings.rate + (settings.final_rate - settings.rate) * fraction
     if settings.decay == "exponential":
@@ -71,7 +85,9 @@ def train(
     import optax  # which would slow the start of every other fit
 
     observer, window, first, epochs, decay_start, decay_length = shared
-    (unbounded, done, units), simulation, weights = values, observer.simulation, loss.settings.loss
+    unbounded, done, least_loss, units, axes = values
+    simulation, weights = observer.simulation, loss.settings.loss
+    adam = optax.scale_by_adam(*loss.settings.betas, loss.settings.epsilon)
     geometry = simulation.geometry
     scale = units.reshape(-1, *[1] * len(geometry.shape))
     # Whatever the range loss weighs, a stray cell must not reach a model's finite-time blow-up.
@@ -98,18 +114,20 @@ def train(
         return share
 
     def epoch(_: Array, carry: Any) -> Any:
-        (y, u), moments, _ = carry
+        (y, u), moments, _, least = carry
         share, (dy, du) = jax.value_and_grad(loss_share, (0, 1))(y, u)
         total, du = geometry.across_parts((share, du))
-        rate = learning_rate(loss.settings, (decay_start + moments.count) / decay_length)
-        (dy, du), moments = optax.scale_by_adam().update((dy * scale, du), moments)
-        return (jnp.clip(y - rate * dy * scale, low, high), u - rate * du), moments, total
+        least = jnp.minimum(least, total)
+        rate = learning_rate(loss.settings, (decay_start + moments.count) / decay_length, least)
+        (dy, along), moments = adam.update((dy * scale, _product(du, axes)), moments)
+        moved = jnp.clip(y - rate * dy * scale, low, high), u - rate * _product(axes, along)
+        return moved, moments, total, least
 
     moments = optax.ScaleByAdamState(
         done, (states.mean, unbounded.mean), (states.square, unbounded.square)
     )
-    start = (states.value, unbounded.value), moments, jnp.float32(0)
-    (y, u), (done, mean, square), total = jax.lax.fori_loop(0, epochs, epoch, start)
+    start = (states.value, unbounded.value), moments, jnp.float32(0), least_loss
+    (y, u), (done, mean, square), total, least = jax.lax.fori_loop(0, epochs, epoch, start)
     return Moments(y, mean[0], square[0]), Trained(
-        Moments(u, mean[1], square[1]), done, total, space.bounded(u)
+        Moments(u, mean[1], square[1]), done, total, space.bounded(u), least
     )

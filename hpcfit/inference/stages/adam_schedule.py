@@ -8,6 +8,8 @@ from hpcfit.settings import Count, NonNegative, Positive, Table, Whole
 
 MAX_HORIZONS = 100_000
 
+Beta = Annotated[NonNegative, Field(lt=1)]
+
 
 class Horizons(Table):
     """`count` horizons of `length` frame intervals, each `stride` frames after the one before.
@@ -41,6 +43,7 @@ class Horizon(NamedTuple):
     start: int
     length: int
     epochs: int
+    is_fine: bool = False  # whether its time step is accurate, and not only stable
 
 
 class LossWeights(Table):
@@ -58,6 +61,11 @@ class AdamSettings(Table):
     final_rate: Positive = 1e-5
     decay: Literal["constant", "linear", "exponential"] = "constant"
     decay_over: Literal["horizon", "schedule"] = "horizon"
+    relative_rate: Positive | None = None
+    betas: tuple[Beta, Beta] = (0.9, 0.999)
+    epsilon: Annotated[Positive, Field(ge=1e-18)] = 1e-8
+    whiten: bool = False
+    fine_horizons: Whole = 0
     voltage_start: Literal["observed", "interpolated", "perlin"] = "observed"
     hidden_start: Literal["scaled", "added", "zero", "one", "noise"] = "scaled"
     start_noise: NonNegative = 0.1
@@ -77,4 +85,6 @@ class AdamSettings(Table):
             for _ in range(block.count):
                 horizons.append(Horizon(start, block.length, block.epochs))
                 start += block.stride
-        return horizons * self.passes
+        horizons *= self.passes
+        first_fine = len(horizons) - self.fine_horizons
+        return [each._replace(is_fine=n >= first_fine) for n, each in enumerate(horizons)]

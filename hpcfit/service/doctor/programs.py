@@ -108,8 +108,8 @@ def _refinement(setup: Setup, plan: MemoryPlan, estimate: Estimate) -> Program:
 def _adam(setup: Setup, plan: MemoryPlan, estimate: Estimate, adam: Adam) -> Program:
     problem = _trapped(setup.whole(estimate))
     fields, count = len(problem.simulation.model.fields), len(estimate.members)
-    longest = max(adam.schedule, key=lambda horizon: horizon.length)
-    steps = adam.steps_for(problem, estimate.logs)
+    longest = max(adam.schedule, key=lambda horizon: (horizon.length, horizon.is_fine))
+    steps = adam.steps_for(problem, estimate.logs, longest)
 
     def train() -> None:
         states, units = problem.layout.zeros(count, fields), np.ones((count, fields), np.float32)

@@ -1,6 +1,7 @@
 """Starting patterns: where the tissue is excited, and where it is refractory."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def pattern_at(
         distance = np.sqrt(sum((x - c) ** 2 for x, c in zip(position, centre, strict=True)))
         return nowhere + (distance < 0.1), nowhere
     if name == "pulse" and axes:
-        return _wave(nowhere + (0.3 - position[-1]) % 1)
+        return wave_at(nowhere + (0.3 - position[-1]) % 1)
     if axes < (3 if name == "scroll" else 2):
         raise InputError(f"simulate.start: a {name} does not fit in {axes} dimension(s)")
 
@@ -39,9 +40,9 @@ def pattern_at(
         tilt = rng.uniform(-0.2, 0.2, 2) * (name != "spiral")
         y, x = (position[axis] - core[axis] - tilt[axis] * depth for axis in (-2, -1))
         turns = turns + (-1) ** index * np.arctan2(y, x) / (2 * np.pi)
-    return _wave(turns % 1)
+    return wave_at(turns % 1)
 
 
-def _wave(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def wave_at(phase: Any) -> tuple[Any, Any]:
     """An excited band whose refractory tail lets it travel only towards lower phase."""
     return 1.0 * (phase < 0.16), 1.0 * ((phase > 0.12) & (phase < 0.5))

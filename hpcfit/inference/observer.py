@@ -37,10 +37,10 @@ class Observer(eqx.Module):
     maps: dict[str, Array]
     edge_distance: Array
     rim: Any
+    outliers: Any  # None for least squares
     names: tuple[str, ...] = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     lead_in: int = eqx.field(static=True)
-    outliers: float = eqx.field(static=True)
 
     @property
     def scored(self) -> Mask:
@@ -116,7 +116,7 @@ class Observer(eqx.Module):
 
     def robust(self, error: Cells) -> Cells:
         """The error whose square is the pseudo-Huber loss 2 c^2 (sqrt(1 + (e / c)^2) - 1)."""
-        if not self.outliers:
+        if self.outliers is None:
             return error
         return error * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (error / self.outliers) ** 2)))
 

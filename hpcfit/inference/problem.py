@@ -76,7 +76,7 @@ class Problem:
             names=self.parameters.names,
             dt=experiment.dt,
             lead_in=source.lead_in if source else 0,
-            outliers=experiment.outliers,
+            outliers=np.float32(experiment.outliers) if experiment.outliers else None,
         )
 
     def runs(self, logs: np.ndarray, refractoriness: Any, steps: Any) -> Runs:

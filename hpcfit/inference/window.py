@@ -51,6 +51,8 @@ class Freedom:
         settling_weight: w_n while the run settles; after that it is 1.
         perceptual: The weight of a perceptual loss.
         timing: That of a paced cell's squared `BeatErrors`, beside its error in each frame.
+        reach: How many excursions from rest a hidden field may be moved to. Where the data hardly
+            feel it, it would else grow until the time step is unstable.
     """
 
     state: bool
@@ -68,6 +70,7 @@ class Freedom:
     settling_weight: float
     perceptual: float
     timing: float = 0.0
+    reach: float = math.inf
 
     def rows(self, fields: int, maps: int) -> int:
         """How many field-sized arrays z holds."""
@@ -83,6 +86,12 @@ class Window:
         state_penalty: The weight of the squared change in the state and the maps.
         damping: Holds the parameters back, relative to the error that remains. Infinity fixes them.
         restrained: Whether that damping is also a penalty, and not only a scale.
+        outliers: The loss grows only linearly beyond this share of the RMS error at the window's
+            start. With 0, it is the experiment's own.
+        noise: That threshold is no lower than this.
+        levelling: If finite, each entry of z is scaled by its own curvature, plus this share of
+            the mean one.
+        tolerance: If no logarithm moves further than this, no later window is fitted.
     """
 
     start: int
@@ -94,6 +103,10 @@ class Window:
     state_penalty: float = 0.0
     damping: float = math.inf
     restrained: bool = False
+    outliers: float = 0.0
+    noise: float = 0.0
+    levelling: float = math.inf
+    tolerance: float = 0.0
 
     @property
     def frames(self) -> range:
@@ -125,7 +138,10 @@ def probe_window(
 
 @dataclass(kw_only=True)
 class WindowDescent:
-    """The optimiser between two chunks. The logarithms are `start_logs` + `whitening` x its own."""
+    """The optimiser between two chunks.
+
+    The logarithms are `start_logs` + `whitening` x its own, and z is any `scales` x its own.
+    """
 
     start: Array | None
     start_maps: Array | None
@@ -137,6 +153,8 @@ class WindowDescent:
     values: lbfgs.Vectors
     loss: Any = math.inf
     iteration: int = 0
+    outliers: float = 0.0
+    scales: Array | None = None
 
     @classmethod
     def begin(
@@ -177,10 +195,12 @@ class WindowDescent:
         count = min(count, LONGEST_CHUNK, window.iterations - self.iteration)
         if target is None:
             target = problem.experiment.data.window(window.frames.start, window.frames.stop)
+        maps = None if freedom.maps else estimate.maps
+        observer = problem.observer(estimate.rim, not freedom.nudged, maps)
+        if self.outliers:
+            observer = dataclasses.replace(observer, outliers=np.float32(self.outliers))
         shared = (
-            problem.observer(
-                estimate.rim, not freedom.nudged, None if freedom.maps else estimate.maps
-            ),
+            observer,
             target,
             *np.array([window.start, count, window.settling], np.int32),
             *np.array([window.state_penalty, self.restraint], np.float32),
@@ -189,7 +209,7 @@ class WindowDescent:
         (self.fields, state, maps), (self.values, self.loss, logs, mean_square) = layout.run_one(
             _descend,
             shared,
-            (self.fields, self.start, self.start_maps),
+            (self.fields, self.start, self.start_maps, self.scales),
             jax.tree.map(lambda x: np.asarray(x, np.float32), values),
             space=problem.parameters,
             steps=self.steps,
@@ -217,15 +237,24 @@ def _moved_state(
         jnp.abs(y - field.rest) + freedom.floor * jnp.abs(field.excursion(params))
         for y, field in zip(start[1:], fields[1:], strict=True)
     ]
+    moved = start
     if freedom.shift_width:
         rates = jnp.stack(tendencies(simulation, params, start))
         steepest = jnp.sqrt(geometry.total(rates[0] ** 4) / (geometry.total(rates[0] ** 2) + 1e-30))
         time = freedom.shift_gain * geometry.smooth(z[len(fields)], freedom.shift_width)
-        start += time[None] * rates / (steepest + 1e-30)
+        moved += time[None] * rates / (steepest + 1e-30)
     changes = [
         unit * geometry.smooth(x, freedom.smoothing) for x, unit in zip(z, units, strict=False)
     ]
-    return within_limits(simulation.model, start + jnp.stack(changes))
+    moved += jnp.stack(changes)
+    if math.isfinite(freedom.reach):
+        hidden = []
+        for old, new, field in zip(start[1:], moved[1:], fields[1:], strict=True):
+            usual = freedom.reach * jnp.abs(field.excursion(params))
+            reach = jnp.maximum(usual, 1.1 * jnp.abs(old - field.rest))
+            hidden.append(jnp.clip(new, field.rest - reach, field.rest + reach))
+        moved = jnp.stack([moved[0], *hidden])
+    return within_limits(simulation.model, moved)
 
 
 def _descend(
@@ -238,7 +267,7 @@ def _descend(
     perception: Perception | None,
 ) -> tuple[Any, Any]:
     observer, window, first, count, settling, state_penalty, restraint = shared
-    (spatial, start, start_maps) = fields
+    (spatial, start, start_maps, scales) = fields
     (small, loss, start_logs, whitening, refractoriness) = values
     simulation = observer.simulation
     geometry = observer.simulation.geometry
@@ -250,6 +279,9 @@ def _descend(
             mapped = dataclasses.replace(observer, maps=space.named_maps(maps))
         return mapped.local(space.params(logs))
 
+    def z_of(point: lbfgs.Point) -> Array:
+        return point[0] if scales is None else scales * point[0]
+
     def unpacked(point: lbfgs.Point) -> tuple[Array, Array | None, Array]:
         """The first state, the maps if they move, and the logarithms."""
         logs = start_logs + jnp.matmul(whitening, point[1], precision="highest")
@@ -259,7 +291,7 @@ def _descend(
             changes = [
                 geometry.smooth(z, width)
                 + freedom.broad_gain * geometry.smooth(z, freedom.broad_width * width)
-                for z in point[0][rows - len(space.mapped) :]
+                for z in z_of(point)[rows - len(space.mapped) :]
             ]
             maps = jnp.clip(start_maps + jnp.stack(changes), -limit, limit)
         if not freedom.state:
@@ -269,7 +301,7 @@ def _descend(
                 logs,
             )
         return (
-            _moved_state(simulation, local(start_logs, start_maps), start, point[0], freedom),
+            _moved_state(simulation, local(start_logs, start_maps), start, z_of(point), freedom),
             maps,
             logs,
         )
@@ -284,7 +316,7 @@ def _descend(
         errors = horizon_errors(
             observer, local(logs, maps), state, window, first, steps, 0.0, perception, pacemaker
         )
-        share = jnp.sum(weights * errors.squares) + state_penalty * jnp.sum(point[0] ** 2)
+        share = jnp.sum(weights * errors.squares) + state_penalty * jnp.sum(z_of(point) ** 2)
         share += freedom.perceptual * observations * errors.perceptual
         share += freedom.timing * len(window) * errors.timing
         parts = geometry.across_parts(1.0)  # each adds its share of what they all hold

@@ -8,17 +8,17 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.replay import last_state, recover_state, replay, sums_of
 from hpcfit.numerics.filters import smoothed
 from hpcfit.preparation.pacing import MOST_VALUES, steady_period
+from hpcfit.recipes.refinement import FREE_CYCLES, UNBIASED
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
 from hpcfit.recipes.tuning import coarse_descent, fine_descent
+from hpcfit.recipes.wall import Wall
 
 RIMS = (0, 4, 8, 12, 16, 24, 32, 48)
 SEALED = 1e-6  # an open edge leaves a far larger loss than this
 HARMLESS = 2.0  # a rim may raise the loss by this factor over the best one's
 USUAL_ANISOTROPY = 3.0  # of diffusion, along the fibres over across them
 LATENCIES = 16  # tried in each of two rounds, which resolves a hundredth of their range
-UNBIASED = 1e-3  # below this nudged loss, a free run has nothing to add
-FREE_CYCLES = 3  # a longer free run is too sensitive to be fitted
 QUIET = 0.02  # the excited fraction of a tissue with no wave in it
 TIMED_CYCLES = 7  # of the forecast, over which a rotor is timed
 MOST_RESCALING = 0.2  # in the period's logarithm; more means another wave, and not a fast one
@@ -96,8 +96,8 @@ def find_state(setup: Setup, estimate: Estimate) -> None:
     experiment, survey = setup.whole.experiment, setup.inputs.survey
     if not experiment.nudging:
         anchor = 0
-    elif survey.depth:  # nudging soon does the inside more harm than good
-        anchor = round(min(0.35 * survey.cycle, experiment.fitted / 10))
+    elif survey.depth:
+        anchor = Wall(setup).first
     else:
         anchor = _late_frame(setup, estimate)
     recover_state(setup.whole(estimate), estimate, min(anchor, experiment.fitted - 2))

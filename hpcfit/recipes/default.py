@@ -15,6 +15,7 @@ from hpcfit.inference.stages.adam_epochs import AdamLoss
 from hpcfit.inference.stages.bootstrap import Bootstrap
 from hpcfit.inference.stages.polish import Polish
 from hpcfit.inference.stages.refine import Refine
+from hpcfit.inference.stages.restarts import Restarts
 from hpcfit.inference.stages.search import Search
 from hpcfit.inference.stages.steady import SteadyWave
 from hpcfit.inference.stages.uncertainty import Uncertainty
@@ -29,6 +30,7 @@ from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.inputs import is_fully_guessed
 from hpcfit.recipes.ladder import lower_rungs
 from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.wall import RESTARTS, Wall
 
 if TYPE_CHECKING:
     from hpcfit.priors.diffusion import Prior
@@ -51,9 +53,7 @@ def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None"
     if options.fit.method == "adam":
         stages.append(_adam(kit))
     elif survey.depth and experiment.nudging:
-        stages += [kit.once("choose the rim", choices.choose_rim)] * bool(options.fit.rim)
-        stages.append(kit.once("recover the state", choices.find_state))
-        stages.append(kit.refine("look through the wall", refinement.through_the_wall, cost=20))
+        stages += _through_the_wall(kit)
     elif setup.inputs.suits_the_filter:
         return [*stages, *_filter_or_nudge(kit)]
     else:
@@ -102,6 +102,24 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
             )
             for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
         ),
+    ]
+
+
+def _through_the_wall(kit: "_Kit") -> Stages:
+    wall, fit = Wall(kit.setup), kit.setup.inputs.options.fit
+    restarts = Restarts(
+        name="restart the inside",
+        cost=7,
+        count=RESTARTS,
+        scramble=wall.scramble,
+        refine=kit.refine("restart", lambda _, estimate: wall.restart_windows(estimate)),
+        compared=wall.last_cycle,
+    )
+    return [
+        *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
+        kit.once("recover the state", choices.find_state),
+        kit.refine("look through the wall", lambda _, estimate: wall.windows(estimate), cost=20),
+        *[restarts] * bool(fit.standard_errors),
     ]
 
 

@@ -4,18 +4,16 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.window import Freedom, Window
-from hpcfit.recipes.choices import FREE_CYCLES, UNBIASED
 from hpcfit.recipes.memory import LONG_MEMORY
 from hpcfit.recipes.setup import Setup
 
+UNBIASED = 1e-3  # below this nudged loss, a free run has nothing to add
+FREE_CYCLES = 3  # a longer free run is too sensitive to be fitted
 GROWTH = (0.25, 0.55, 1.0)  # a long run from a poor start would only meet a local minimum
 STATE_PENALTY = 30.0  # times the noise's variance: a prior deviation of 0.2 in the state
 DAMPING = 0.01  # keeps steps out of the directions that the data hardly feel
-FAR_OFF = 2.2  # the time step's resolution while a hidden state is still far off
 
 PLAIN = Freedom(
     state=True,
@@ -143,59 +141,6 @@ def to_the_last_frame(setup: Setup, estimate: Estimate) -> list[Window]:
     start = max(estimate.anchor, min(end - 1, end - round(FREE_CYCLES * setup.inputs.survey.cycle)))
     damping = math.inf if estimate.period_matched or estimate.covariance else DAMPING
     return [_window(setup, start, end, iterations // 2 + 1, freedom_of(setup), damping=damping)]
-
-
-def through_the_wall(setup: Setup, estimate: Estimate) -> list[Window]:
-    """Short windows roll on until the surfaces have told the inside; then long ones take over.
-
-    What is wrong with a window's first state can mimic a wrong slow parameter, but fades within a
-    cycle. So the long windows do not score their beginning, and each starts a little later, from
-    the path of the one before. Maps move only in those. Starts and lengths count cycles.
-    """
-    end, first, fit = setup.whole.experiment.fitted - 1, estimate.anchor, setup.inputs.options.fit
-    cycle = min(setup.inputs.survey.cycle, end / 3.5)
-    shifting = dataclasses.replace(SHIFTING, smoothing=1.0)
-    if fit.refine is False:
-        return []
-
-    def window(
-        start: float, length: float, share: float, freedom: Freedom = shifting, **more: Any
-    ) -> Window:
-        begin = min(first + round(start * cycle), end - 2)
-        frames = min(end - begin, max(1, round(length * cycle)))
-        count = math.ceil(share * fit.refine_iterations)
-        settling = round(frames * (0.38 if length > 2 else 0.25)) if length > 0.7 else 0
-        return _window(setup, begin, begin + frames, count, freedom, settling=settling, **more)
-
-    # Second-order steps leave no room to be coarse, and a gradient costs ten times a grid's.
-    is_heart = bool(setup.inputs.recording.cloud)
-    early: Any = {"state_penalty": 1e-3, "restrained": True} | (
-        {} if is_heart else {"resolution": FAR_OFF}
-    )
-    settled = float(np.clip((end - first) / cycle - 3, 0.85, 2))
-    rolling = [
-        window(i / 6, 0.65, 1 / 3, damping=math.inf if i < 3 else 3, **early)
-        for i in range(round(6 * settled))
-    ]
-    growth = [window(settled, length, 0.5, damping=1, **early) for length in (1, 1.3, 1.8)]
-    if is_heart:
-        last = (window(settled + i * 0.75, 1.5, 0.5, damping=0.3, **early) for i in range(3))
-        return [*rolling[::2], *growth[:1], *last]
-    # The slowest parameters move only once L-BFGS has long been left to itself.
-    late = dataclasses.replace(shifting, maps=bool(setup.inputs.space.mapped))
-    sharper = dataclasses.replace(late, smoothing=0.7)
-    return [
-        *rolling,
-        *growth,
-        *(
-            window(settled + i / 12, 2.7, 1, late, damping=1, state_penalty=3e-5, resolution=1.8)
-            for i in (1, 2)
-        ),
-        *(
-            window(settled + i / 12, 2.7, share, sharper, damping=1)
-            for i, share in ((3, 4), (4, 6))
-        ),
-    ]
 
 
 def for_standard_errors(setup: Setup, estimate: Estimate) -> Window:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,31 @@ from hpcfit.inference.ensemble import Members, Status
 from hpcfit.inference.error_bars import ErrorBars, on_a_bound
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.space import ParameterSpace
+from hpcfit.parallel.layout import Layout
 
 LEAST_EXPLAINED = 0.5  # of the variance; with less, the waves are in the wrong places
 NEGLIGIBLE = 0.01  # an RMS error in v
 PATTERNED = 6.0  # times the scatter that independent errors would give the parameters
 VAGUE = 0.3  # the standard error of a logarithm: a factor of two, either way, at 98%
 COLLINEAR = 0.995  # a correlation at which a pair is ten times as uncertain as either alone
+UNDETERMINED = 0.2  # an RMS error in v: fronts are a tenth of a cycle off
+NOTABLE = 0.02  # of the tissue; a restart that has not yet converged leaves up to this much
+
+
+class Inside(NamedTuple):
+    """The `uncertainty` of v at each cell of a wall, its RMS, and the share that is far off."""
+
+    uncertainty: np.ndarray
+    rms: float
+    undetermined: float
+
+    @classmethod
+    def of(cls, estimate: Estimate, layout: Layout, mask: np.ndarray | None) -> "Inside | None":
+        if estimate.uncertainty is None:
+            return None
+        everywhere = layout.gather(estimate.uncertainty)[0, 0]
+        tissue = everywhere if mask is None else everywhere[mask]
+        return cls(everywhere, math.sqrt(np.mean(tissue**2)), float(np.mean(tissue > UNDETERMINED)))
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,7 @@ def judge(
     noise: float,
     free_run_sums: np.ndarray,
     forecast: dict[str, Any],
+    inside: Inside | None = None,
 ) -> Verdict:
     logs, covariance = estimate.logs, estimate.covariance
     count, _, _, error, _ = free_run_sums.sum(0)
@@ -76,6 +96,11 @@ def judge(
         warnings.append(
             "the model ran on one grid only, whose error the standard errors leave out; a second "
             "fit with tissue.refine = 2, or for scattered points with half the --dx, would show it"
+        )
+    if inside and inside.undetermined > NOTABLE and not failure:
+        warnings.append(
+            f"the waves in {inside.undetermined:.0%} of the tissue are not determined: fits that "
+            "start with another inside end elsewhere; uncertainty_map shows where"
         )
     doubtful = bool(warnings)
     if covariance and covariance.method == "free run" and not (failure or is_wrong):

@@ -22,7 +22,7 @@ SHEET, BULK, RING = (21, 26), (9, 11, 13), (32,)
 
 def free_observer(simulation, edge_distance, dt):
     names = (*simulation.model.parameter_names, "D_ani")
-    return Observer(simulation, Voltage(), (), None, {}, edge_distance, 0, names, dt, 0, 0.0)
+    return Observer(simulation, Voltage(), (), None, {}, edge_distance, 0, None, names, dt, 0)
 
 
 def member_gradient(shared, state, vector, steps):

@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.levelling import levelled_scales
 from hpcfit.inference.losses import Perception
 from hpcfit.inference.probing import DIFFERENCE
 from hpcfit.inference.problem import Problem, ProblemOf
@@ -73,6 +74,8 @@ class Refine(Stage[RefineState]):
         state.milestone = ended and efforts[state.done] > WORTH_A_CHECKPOINT
         if ended:
             state.done, state.descent = state.done + 1, None
+            if np.abs(estimate.logs - descent.start_logs).max(initial=0) < window.tolerance:
+                state.progress = 1.0
             if window.freedom.maps:
                 _centre_maps(problem, estimate)
         return state
@@ -102,16 +105,25 @@ class Refine(Stage[RefineState]):
             estimate.maps = problem.layout.zeros(1, len(problem.parameters.mapped))
         needed = problem.steps_for(logs, window.resolution, estimate.maps, self.headroom)
         steps = problem.steps or common_steps(needed)
-        whitening, restraint = np.zeros((len(logs), len(logs))), 0.0
+        whitening, restraint, outliers = np.zeros((len(logs), len(logs))), 0.0, 0.0
+        if math.isfinite(window.damping) or window.outliers:
+            nearby = logs + DIFFERENCE * np.eye(len(logs))
+            probed = probe_window(problem, estimate, window, nearby, steps)
+            gram = probed.gram.sum(0)
+        if window.outliers:
+            error = math.sqrt(gram[0, 0] / max(1, probed.observations.sum()))
+            outliers = max(window.outliers * error, window.noise)
         if math.isfinite(window.damping):
             # L-BFGS would learn the parameters' Gauss-Newton matrix only slowly.
-            nearby = logs + DIFFERENCE * np.eye(len(logs))
-            gram = probe_window(problem, estimate, window, nearby, steps).gram.sum(0)
             curvatures, axes = np.linalg.eigh(gram[1:, 1:] / DIFFERENCE**2)
             floor = 1e-8 * curvatures.max(initial=0) + window.damping * gram[0, 0] + 1e-12
             whitening = axes * np.sqrt(freedom.curvature / (np.maximum(curvatures, 0) + floor))
             restraint = window.restrained * window.damping * gram[0, 0]
-        return WindowDescent.begin(problem, estimate, freedom, logs, steps, whitening, restraint)
+        descent = WindowDescent.begin(problem, estimate, freedom, logs, steps, whitening, restraint)
+        descent.outliers = outliers
+        if math.isfinite(window.levelling):
+            descent.scales = levelled_scales(problem, estimate, window, descent)
+        return descent
 
 
 def _centre_maps(problem: Problem, estimate: Estimate) -> None:

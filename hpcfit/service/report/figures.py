@@ -15,7 +15,10 @@ MAPS = {
     "apd50": ("APD50", "viridis", "time"),
     "speed": ("conduction speed", "viridis", "speed"),
     "phase": ("last phase, and tracks of cores", "twilight", ""),
+    "uncertainty_map": ("uncertainty of v, as an RMS", "magma", ""),
 }
+# Rounding is no pattern: resting tissue has one phase, and a sure inside one colour.
+RANGES = {"phase": (-np.pi, np.pi), "uncertainty_map": (0, 0.5)}
 
 
 def draw_losses(axes: Any, history: History) -> None:
@@ -80,9 +83,8 @@ def forecast_figure(arrays: Arrays, held_back: bool, free_from: float, unit: str
 
 
 def maps_figure(arrays: Arrays, units: Mapping[str, str]) -> Figure | None:
-    styles = MAPS | {
-        n: (f"local {n[:-4]}", "cividis", n[:-4]) for n in arrays if n.endswith("_map")
-    }
+    local = (name for name in arrays if name.endswith("_map") and name not in MAPS)
+    styles = MAPS | {name: (f"local {name[:-4]}", "cividis", name[:-4]) for name in local}
     shown = [name for name in styles if name in arrays and np.isfinite(arrays[name]).any()]
     if not shown or arrays[shown[0]].size == 1:
         return None
@@ -96,8 +98,7 @@ def maps_figure(arrays: Arrays, units: Mapping[str, str]) -> Figure | None:
     for index, name in enumerate(shown):
         (title, colours, kind), axes = styles[name], figure.add_subplot(grid[index])
         low, high = np.nanquantile(arrays[name], [0.02, 0.95 if name == "speed" else 0.98])
-        if name == "phase":  # resting tissue has one phase, and its rounding is no pattern
-            low, high = -np.pi, np.pi
+        low, high = RANGES.get(name, (low, high))
         image = axes.imshow(arrays[name], colours, vmin=low, vmax=high, interpolation="nearest")
         axes.set_title(f"{title} {units.get(kind, '')}", fontsize=9, parse_math=False)
         axes.set(xticks=[], yticks=[])

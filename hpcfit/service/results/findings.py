@@ -15,7 +15,7 @@ from hpcfit.forcing.foci import site_names
 from hpcfit.measurements.recording import Recording
 from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.sources import HiddenFoci
-from hpcfit.recipes.verdict import Verdict
+from hpcfit.recipes.verdict import Inside, Verdict
 from hpcfit.service.results.domain_file import Domain
 
 KEPT_VALUES = 2**23
@@ -140,6 +140,7 @@ class Findings:
     waves: Waves
     skill: Skill
     sites: list[dict[str, float]]
+    inside: Inside | None
 
 
 def find_sites(inputs: Inputs, film: Film, params: dict[str, float]) -> list[dict[str, float]]:

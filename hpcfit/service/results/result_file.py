@@ -17,7 +17,7 @@ from hpcfit.preparation.resampling import on_pixels, resampled
 from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.reporting import as_reported
 from hpcfit.recipes.setup import Setup
-from hpcfit.recipes.verdict import judge
+from hpcfit.recipes.verdict import Inside, judge
 from hpcfit.service.results.domain_file import Domain
 from hpcfit.service.results.filtered_frames import write_filtered_frames
 from hpcfit.service.results.findings import Film, Findings, Path, Skill, find_sites
@@ -45,8 +45,9 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
         skill = Skill.of(
             film, period / recording.dt, estimate.free_from, survey.fitted, estimate.held_back
         )
-        verdict = judge(space, estimate, noise, sums, skill.summary())
-        findings = Findings(verdict, waves, skill, find_sites(inputs, film, params))
+        inside = Inside.of(estimate, problem.layout, recording.mask)
+        verdict = judge(space, estimate, noise, sums, skill.summary(), inside)
+        findings = Findings(verdict, waves, skill, find_sites(inputs, film, params), inside)
         if file:
             dimensions = file["v"].dimensions[1:]
             last = {
@@ -59,6 +60,8 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
             }
             if domain.fibre_angle is not None:
                 local["fibre_angle_map"] = domain.fibre_angle
+            if inside:
+                local["uncertainty_map"] = inside.uncertainty
             for name, values in (last | local).items():
                 file.createVariable(name, "f4", dimensions)[:] = on_pixels(
                     values, domain.view, pixels

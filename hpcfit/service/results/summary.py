@@ -36,6 +36,8 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
         summary["correlations"] = {
             name: dict(zip(bars.names, row, strict=True)) for name, row in rows
         }
+    if inside := findings.inside:
+        summary["inside"] = {"uncertainty": inside.rms, "undetermined": inside.undetermined}
     if pacing := survey.pacing:
         summary["pacing"] = {
             "period": pacing.period,

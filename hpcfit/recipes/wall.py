@@ -1,0 +1,127 @@
+"""How a wall is fitted from its surfaces: the windows, with their numbers and reasons."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.replay import recover_state
+from hpcfit.inference.scrambling import scrambled
+from hpcfit.inference.window import Window
+from hpcfit.preparation.scales import Activity
+from hpcfit.recipes.refinement import SHIFTING, STATE_PENALTY
+from hpcfit.recipes.setup import Setup
+
+# In cycles.
+NUDGED = 0.35  # nudging soon does the inside more harm than good
+SHORT = 0.65  # a longer run from a wrong inside would only meet a local minimum
+STRIDE = 1 / 6
+LEAD_IN = (0.85, 3)  # that short windows roll through; after the longer, the start is forgotten
+LONG = 2.7
+
+FAR_OFF = 2.2  # the time step's resolution while the inside is still far off
+NEAR = 1.8  # and until the parameters are within a percent
+OUTLIERS = 0.5  # the few misplaced fronts would otherwise set every parameter
+SETTLED = 3e-4  # in logarithms: about as far as the time step moves the slow parameters
+RESTARTS = 3
+
+# Levelling gives each entry a curvature of 1, and a smooth change of them all about this.
+LEVELLED = dataclasses.replace(SHIFTING, curvature=400.0, smoothing=0.7, reach=1.7)
+BROAD = dataclasses.replace(LEVELLED, smoothing=1.2, shift_width=3.0, shift_gain=10.0)
+
+
+@dataclass(frozen=True)
+class Wall:
+    """Short windows roll on until the surfaces have told the inside; then a long one takes over.
+
+    Only the latest cycles of a long recording are fitted, so that the long window ends with it.
+    """
+
+    setup: Setup
+
+    @property
+    def first(self) -> int:
+        """The frame at which nudging hands over."""
+        nudged = round(min(NUDGED * self.setup.inputs.survey.cycle, (self._end + 1) / 10))
+        latest = self._end - round((LEAD_IN[1] + LONG) * self._cycle)
+        return min(max(nudged, latest), self._end - 1)
+
+    @property
+    def last_cycle(self) -> range:
+        return range(self._end - max(1, round(self._cycle)), self._end + 1)
+
+    def windows(self, _: Estimate) -> list[Window]:
+        """The parameters are held back until the inside is about right."""
+        if self.setup.inputs.options.fit.refine is False:
+            return []
+        rolling = self._rolling()
+        rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
+        # Each time that the long window begins again, its scales are measured anew.
+        opening = [dataclasses.replace(self._long(share), damping=1.0) for share in (2 / 3, 1)]
+        closing = dataclasses.replace(
+            self._long(5 / 3), damping=1.0, resolution=self.setup.resolution, tolerance=SETTLED
+        )
+        return [*rolling, *opening, *[closing] * 5]
+
+    def restart_windows(self, _: Estimate) -> list[Window]:
+        """With the parameters known, and only until the fronts are within a cell or so."""
+        is_refined = self.setup.inputs.options.fit.refine is not False
+        return [*self._rolling(), self._long(2 / 3)] * is_refined
+
+    def scramble(self, estimate: Estimate, restart: int) -> None:
+        inputs, problem = self.setup.inputs, self.setup.whole(estimate)
+        recover_state(problem, estimate, self.first)
+        seen, seed = Activity.of(inputs.recording).seen, inputs.options.seed * RESTARTS + restart
+        # An excited band and the gap behind it: room for one rotor.
+        distance = 2 * inputs.survey.scales.wavelength
+        estimate.state = scrambled(problem, estimate, seen, distance, seed)
+
+    @property
+    def _end(self) -> int:
+        return self.setup.whole.experiment.fitted - 1
+
+    @property
+    def _cycle(self) -> float:
+        """In frames. A short recording is divided as if its waves were faster."""
+        return min(self.setup.inputs.survey.cycle, self._end / 3.5)
+
+    @property
+    def _long_start(self) -> int:
+        """What is wrong with a first state can mimic a wrong slow parameter, so it must be late."""
+        earliest = self.first + round(LEAD_IN[0] * self._cycle)
+        return min(max(earliest, self._end - round(LONG * self._cycle)), self._end - 1)
+
+    def _rolling(self) -> list[Window]:
+        """With little levelling, which would make wild changes where the data feel none."""
+        span = self._long_start - self.first
+        count = max(1, round(span / max(1, STRIDE * self._cycle)))
+        length = min(max(1, round(SHORT * self._cycle)), self._end - self._long_start)
+        window = self._window(self.first, length, 1 / 3)
+        window = dataclasses.replace(
+            window,
+            freedom=BROAD,
+            resolution=FAR_OFF,
+            levelling=0.5,
+            state_penalty=max(1e-3, window.state_penalty),
+        )
+        starts = (self.first + round(span * index / count) for index in range(count + 1))
+        return [dataclasses.replace(window, start=start) for start in starts]
+
+    def _long(self, share: float) -> Window:
+        return self._window(self._long_start, self._end - self._long_start, share)
+
+    def _window(self, start: int, length: int, share: float) -> Window:
+        inputs = self.setup.inputs
+        noise = inputs.survey.scales.noise * self.setup.is_noisy
+        return Window(
+            start,
+            length,
+            iterations=math.ceil(share * inputs.options.fit.refine_iterations),
+            freedom=dataclasses.replace(LEVELLED, maps=bool(inputs.space.mapped)),
+            resolution=NEAR,
+            settling=round(0.1 * length),
+            state_penalty=STATE_PENALTY * noise**2,
+            outliers=OUTLIERS,
+            noise=max(2 * noise, 1e-6),
+            levelling=0.03,
+        )

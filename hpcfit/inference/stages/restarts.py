@@ -25,14 +25,16 @@ LOST = 0.5  # the RMS difference in v between unrelated waves, which stands for 
 
 @dataclass(kw_only=True)
 class RestartsState(StageState):
-    squares: Array  # summed over the restarts that are done
+    squares: Array  # (1, restart, *space)
     done: int = 0
     fitting: RefineState | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Restarts(Stage[RestartsState]):
-    """Gives the estimate its `uncertainty`: the RMS difference in v from `count` restarts.
+    """Gives the estimate its `uncertainty`: the RMS difference in v from a restart.
+
+    It is the median of `count`, since each is also left with a few wrong fronts of its own.
 
     Args:
         scramble: Gives a copy of the estimate another anchor and state, by the restart's number.
@@ -50,7 +52,7 @@ class Restarts(Stage[RestartsState]):
         return super().applies(estimate) and self.refine.applies(estimate)
 
     def start(self, estimate: Estimate) -> RestartsState:
-        squares = self.refine.problem_of(estimate).layout.zeros(1, 1)
+        squares = self.refine.problem_of(estimate).layout.zeros(1, self.count)
         return RestartsState(estimate=estimate, squares=squares)
 
     def step(self, state: RestartsState) -> RestartsState:
@@ -63,12 +65,13 @@ class Restarts(Stage[RestartsState]):
         state.progress, state.milestone = (state.done + fitting.progress) / self.count, False
         if fitting.progress >= 1:
             problem = self.refine.problem_of(estimate)
-            state.squares += _mean_square(problem, estimate, fitting.estimate, self.compared)
+            squares = _mean_square(problem, estimate, fitting.estimate, self.compared)
+            state.squares = state.squares.at[:, state.done].set(squares[:, 0])
             state.done, state.fitting, state.milestone = state.done + 1, None, True
         return state
 
     def finish(self, state: RestartsState) -> Estimate:
-        state.estimate.uncertainty = jnp.sqrt(state.squares / self.count)
+        state.estimate.uncertainty = jnp.sqrt(jnp.median(state.squares, 1, keepdims=True))
         return state.estimate
 
 

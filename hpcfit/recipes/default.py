@@ -113,7 +113,7 @@ def _through_the_wall(kit: "_Kit") -> Stages:
         count=RESTARTS,
         scramble=wall.scramble,
         refine=kit.refine("restart", lambda _, estimate: wall.restart_windows(estimate)),
-        compared=wall.last_cycle,
+        compared=wall.last_window,
     )
     return [
         *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),

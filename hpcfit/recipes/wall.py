@@ -15,7 +15,7 @@ from hpcfit.recipes.setup import Setup
 # In cycles.
 NUDGED = 0.35  # nudging soon does the inside more harm than good
 SHORT = 0.65  # a longer run from a wrong inside would only meet a local minimum
-STRIDE = 1 / 6
+STRIDES = (1 / 6, 1 / 4)  # the longer serves once the parameters are known
 LEAD_IN = (0.85, 3)  # that short windows roll through; after the longer, the start is forgotten
 LONG = 2.7
 
@@ -47,14 +47,16 @@ class Wall:
         return min(max(nudged, latest), self._end - 1)
 
     @property
-    def last_cycle(self) -> range:
-        return range(self._end - max(1, round(self._cycle)), self._end + 1)
+    def last_window(self) -> range:
+        """The frames of the latest short one."""
+        length = min(max(1, round(SHORT * self._cycle)), self._end - self._long_start)
+        return range(self._end - length, self._end + 1)
 
     def windows(self, _: Estimate) -> list[Window]:
         """The parameters are held back until the inside is about right."""
         if self.setup.inputs.options.fit.refine is False:
             return []
-        rolling = self._rolling()
+        rolling = self._rolling(self._long_start, STRIDES[0])
         rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
         # Each time that the long window begins again, its scales are measured anew.
         opening = [dataclasses.replace(self._long(share), damping=1.0) for share in (2 / 3, 1)]
@@ -64,9 +66,9 @@ class Wall:
         return [*rolling, *opening, *[closing] * 5]
 
     def restart_windows(self, _: Estimate) -> list[Window]:
-        """With the parameters known, and only until the fronts are within a cell or so."""
+        """Short ones to the end, as a long one would first have to converge to stay near the data."""
         is_refined = self.setup.inputs.options.fit.refine is not False
-        return [*self._rolling(), self._long(2 / 3)] * is_refined
+        return self._rolling(self.last_window.start, STRIDES[1]) * is_refined
 
     def scramble(self, estimate: Estimate, restart: int) -> None:
         inputs, problem = self.setup.inputs, self.setup.whole(estimate)
@@ -91,12 +93,11 @@ class Wall:
         earliest = self.first + round(LEAD_IN[0] * self._cycle)
         return min(max(earliest, self._end - round(LONG * self._cycle)), self._end - 1)
 
-    def _rolling(self) -> list[Window]:
+    def _rolling(self, last: int, stride: float) -> list[Window]:
         """With little levelling, which would make wild changes where the data feel none."""
-        span = self._long_start - self.first
-        count = max(1, round(span / max(1, STRIDE * self._cycle)))
-        length = min(max(1, round(SHORT * self._cycle)), self._end - self._long_start)
-        window = self._window(self.first, length, 1 / 3)
+        span = last - self.first
+        count = max(1, round(span / max(1, stride * self._cycle)))
+        window = self._window(self.first, len(self.last_window) - 1, 1 / 3)
         window = dataclasses.replace(
             window,
             freedom=BROAD,

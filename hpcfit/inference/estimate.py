@@ -45,7 +45,7 @@ class Estimate:
         maps: The logarithm of each mapped parameter's local factor.
         loss: The mean squared error, once it is no longer the members' own loss.
         covariance: Of the parameters.
-        uncertainty: Of v inside a wall, as an RMS over the last cycle.
+        uncertainty: Of v inside a wall, as an RMS over the last frames.
         model_scores: The errors by which the model was chosen.
         held_back: The sums of a forecast of the held-back frames, as in `Stretch`.
         period_matched: Whether time was rescaled to the recorded period.

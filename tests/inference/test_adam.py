@@ -1,12 +1,16 @@
+import tomllib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support.cases import TRUTH, adam, worst_error, write_netcdf
+from support import reference
+from support.cases import ROOT, TRUTH, adam, worst_error, write_netcdf
 from support.split_run import free_observer
 
 from hpcfit.geometry.grid import Grid
 from hpcfit.inference import losses
+from hpcfit.inference.stages.adam_axes import whitened_axes
 from hpcfit.inference.stages.adam_epochs import learning_rate
 from hpcfit.inference.stages.adam_schedule import AdamSettings, Horizons
 from hpcfit.inference.stages.adam_starts import first_state, ingredients
@@ -37,6 +41,47 @@ def test_learning_rates():
     for decay, middle in {"constant": 0.01, "linear": 0.00505, "exponential": 0.001}.items():
         settings = AdamSettings(rate=0.01, final_rate=1e-4, decay=decay)
         assert learning_rate(settings, 0.5) == pytest.approx(middle)
+
+
+def test_a_relative_rate_follows_the_error_down_and_never_exceeds_the_rate():
+    settings = AdamSettings(rate=0.01, final_rate=1e-4, decay="exponential", relative_rate=2)
+    assert learning_rate(settings, 0.5, 1.0) == pytest.approx(1e-3)
+    assert learning_rate(settings, 0.0, 1e-8) == pytest.approx(2e-4)
+    assert learning_rate(settings, 0.5, 1e-8) == pytest.approx(2e-5)
+
+
+@pytest.mark.parametrize(("fine", "expected"), [(0, 0), (3, 3), (100, 8)])
+def test_only_the_last_horizons_of_the_last_pass_are_fine(fine, expected):
+    blocks = [Horizons(length=5, epochs=1, count=4)]
+    schedule = AdamSettings(horizons=blocks, passes=2, fine_horizons=fine).schedule()
+    assert [h.is_fine for h in schedule] == [False] * (8 - expected) + [True] * expected
+
+
+def test_whitened_axes_change_the_voltage_equally_and_independently(cable):
+    setup = Fit.prepare(cable.job(adam())).setup
+    problem = setup.whole(setup.first_estimate())
+    space, first = problem.parameters, jnp.asarray(cable.states[:1], jnp.float32)
+    logs = space.logs(TRUTH[name] for name in space.free)
+    axes = whitened_axes(problem, logs, first, range(21), 28, rim=0, reach=0.5)
+
+    def voltages(move):
+        with jax.enable_x64():
+            params = space.params(np.array(space.bounded(space.unbounded(logs) + move)))
+        return reference.movie(cable.states[0], params, 0.03, 1.75, 21, ring=True)[1:, 0].ravel()
+
+    changes = np.array([voltages(1e-6 * axis) - voltages(0.0) for axis in axes.T]) / 1e-6
+    # The flattest is left out, as the stiff ones' curvature shows in its finite differences.
+    products = (changes @ changes.T / changes.shape[1])[1:, 1:]
+    np.testing.assert_allclose(products, np.eye(5), atol=0.25)
+
+
+@pytest.mark.thorough
+def test_the_papers_job_recovers_the_slow_parameters_too(tmp_path, cable):
+    shipped = tomllib.loads((ROOT / "jobs" / "paper-2d.toml").read_text())
+    horizons = [{"length": n, "epochs": 400, "count": 8} for n in (10, 30)]
+    settings = shipped["adam"] | {"preset": None, "horizons": horizons}
+    job = cable.job({"model": shipped["model"], "adam": settings})
+    assert worst_error(Fit.prepare(job).run(tmp_path).parameters) < 0.002
 
 
 def test_range_and_smoothness_losses_are_the_papers_sums():

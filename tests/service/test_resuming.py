@@ -31,6 +31,7 @@ from hpcfit.service.runs.directory import RunDirectory
 from hpcfit.service.runs.driver import Driver, Position
 
 EVERY_STAGE = {"ensemble.members": 2, "fit.refine": True, "fit.refine_iterations": 25}
+WHITENED = {"adam.whiten": True, "adam.relative_rate": 0.1}
 
 
 def stop_after(fit, run, chunks):
@@ -45,7 +46,9 @@ def quick(tmp_path_factory, cable):
     return fit, result_bits(fit.run(tmp_path_factory.mktemp("quick")).directory)
 
 
-@pytest.mark.parametrize("settings", [EVERY_STAGE, adam(epochs=120)], ids=["default", "adam"])
+@pytest.mark.parametrize(
+    "settings", [EVERY_STAGE, adam(epochs=120) | WHITENED], ids=["default", "adam"]
+)
 def test_stopping_after_every_chunk_changes_no_bit(tmp_path, cable, settings):
     fit = Fit.prepare(cable.job(settings))
     fit.run(tmp_path / "whole")

@@ -25,16 +25,14 @@ LOST = 0.5  # the RMS difference in v between unrelated waves, which stands for 
 
 @dataclass(kw_only=True)
 class RestartsState(StageState):
-    squares: Array  # (1, restart, *space)
+    squares: Array  # summed over the restarts that are done
     done: int = 0
     fitting: RefineState | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Restarts(Stage[RestartsState]):
-    """Gives the estimate its `uncertainty`: the RMS difference in v from a restart.
-
-    It is the median of `count`, since each is also left with a few wrong fronts of its own.
+    """Gives the estimate its `uncertainty`: the RMS difference in v from `count` restarts.
 
     Args:
         scramble: Gives a copy of the estimate another anchor and state, by the restart's number.
@@ -52,7 +50,7 @@ class Restarts(Stage[RestartsState]):
         return super().applies(estimate) and self.refine.applies(estimate)
 
     def start(self, estimate: Estimate) -> RestartsState:
-        squares = self.refine.problem_of(estimate).layout.zeros(1, self.count)
+        squares = self.refine.problem_of(estimate).layout.zeros(1, 1)
         return RestartsState(estimate=estimate, squares=squares)
 
     def step(self, state: RestartsState) -> RestartsState:
@@ -65,13 +63,12 @@ class Restarts(Stage[RestartsState]):
         state.progress, state.milestone = (state.done + fitting.progress) / self.count, False
         if fitting.progress >= 1:
             problem = self.refine.problem_of(estimate)
-            squares = _mean_square(problem, estimate, fitting.estimate, self.compared)
-            state.squares = state.squares.at[:, state.done].set(squares[:, 0])
+            state.squares += _mean_square(problem, estimate, fitting.estimate, self.compared)
             state.done, state.fitting, state.milestone = state.done + 1, None, True
         return state
 
     def finish(self, state: RestartsState) -> Estimate:
-        state.estimate.uncertainty = jnp.sqrt(jnp.median(state.squares, 1, keepdims=True))
+        state.estimate.uncertainty = jnp.sqrt(state.squares / self.count)
         return state.estimate
 
 

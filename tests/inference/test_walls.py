@@ -1,0 +1,137 @@
+"""Fits of a bulk whose inside is not observed."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import reference
+from support.cases import GUESS, TRUTH, Case, after, worst_error, write_netcdf
+
+import hpcfit
+from hpcfit.errors import Stopped
+from hpcfit.inference import levelling
+from hpcfit.inference.window import Window, WindowDescent
+from hpcfit.recipes.refinement import PLAIN
+from hpcfit.recipes.wall import Wall
+from hpcfit.service.fitting import Fit
+
+pytestmark = [pytest.mark.thorough, pytest.mark.xdist_group("wall")]
+SPACING = 0.06
+
+
+def recorded(folder, movie):
+    return Case(write_netcdf(folder / "recording.nc", movie[:, 0], SPACING), movie, movie[:0], {})
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory, spiral):
+    """A leaning scroll wave, and the same with only its two surfaces."""
+    sheet = spiral.future[-1][:, ::2, ::2]
+    start = np.stack([np.roll(sheet, z - 2, -1) for z in range(5)], 1)
+    movie = reference.movie(start, TRUTH, SPACING, 1.75, 50, spin_up=10, steps=14)
+    seen = movie.copy()
+    seen[:, :, 1:-1] = np.nan
+    return recorded(tmp_path_factory.mktemp("wall"), seen), movie
+
+
+def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
+    settings = {"fit.standard_errors": False, "fit.refine_iterations": 15}
+    result = hpcfit.fit(wall[0].path, guess=GUESS, devices=1, settings=settings)
+    assert np.sqrt(np.mean((result.read("v_last") - wall[1][-1, 0])[1:-1] ** 2)) < 0.005
+    assert worst_error(result.parameters, {name: TRUTH[name] for name in ("D", "k")}) < 0.01
+    assert worst_error(result.parameters) < 0.1
+
+
+def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, wall):
+    """Under the wall lies a slab that no current reaches, so any waves there fit the surfaces."""
+    movie = np.full((50, 2, 12, 24, 24), np.nan)
+    movie[:, :, [0, 4]] = wall[1][:, :, [0, 4]]
+    tissue = np.ones(movie.shape[2:], bool)
+    tissue[5] = False
+    np.save(tmp_path / "tissue.npy", tissue)
+    settings = {
+        "model.fix": TRUTH,
+        "tissue.mask": tmp_path / "tissue.npy",
+        "fit.refine_iterations": 12,
+    }
+    fit = Fit.prepare(recorded(tmp_path, movie).job(settings))
+    stages = []
+    with pytest.raises(Stopped):
+        fit.run(
+            tmp_path / "run",
+            show=lambda update: stages.append(update.stage),
+            stop_requested=lambda: stages.count("restart the inside") == 20,
+        )
+    result = fit.run(tmp_path / "run")
+    uncertainty = result.read("uncertainty_map")
+    print(np.quantile(uncertainty[:5], [0.5, 0.99]), np.quantile(uncertainty[6:], [0.01, 0.1, 0.5]))
+    assert np.quantile(uncertainty[:5], 0.99) < 0.05
+    assert np.quantile(uncertainty[6:], 0.1) > 0.2
+    assert result.summary["inside"]["undetermined"] == pytest.approx(6 / 11, abs=0.06)
+    assert any("uncertainty_map" in line for line in result.summary["warnings"])
+
+
+def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall):
+    def losses(name, settings):
+        fit = Fit.prepare(
+            wall[0].job({"model.guess": GUESS, "fit.refine_iterations": 6} | settings)
+        )
+        seen = []
+        with pytest.raises(Stopped):
+            fit.run(tmp_path / name, lambda update: seen.append(update.loss), after(6))
+        return seen[2:]
+
+    whole = losses("whole", {})
+    assert len(whole) >= 3
+    split = losses("split", {"devices.count": 2, "devices.split": [1, 2, 1]})
+    assert split == pytest.approx(whole, rel=0.02)
+
+
+def test_a_long_recording_is_fitted_up_to_its_last_frame(tmp_path, wall):
+    looped = np.tile(wall[0].states, (6, 1, 1, 1, 1))
+    setup = Fit.prepare(recorded(tmp_path, looped).job({"model.guess": GUESS})).setup
+    plan, cycle = Wall(setup), setup.inputs.survey.cycle
+    for windows in (plan.windows(None), plan.restart_windows(None)):
+        assert 300 - 6 * cycle < windows[0].start == plan.first
+        assert windows[-1].frames.stop == 300
+        assert np.diff([window.start for window in windows]).min() >= 0
+
+
+def test_levelling_finds_the_diagonal_of_the_gauss_newton_matrix(cable, monkeypatch):
+    monkeypatch.setattr(levelling, "DRAWS", 200)
+    setup = Fit.prepare(cable.job({"model.guess": TRUTH, "ensemble.members": 1})).setup
+    estimate = setup.first_estimate()
+    problem, state = setup.whole(estimate), jnp.asarray(cable.states[0], jnp.float32)
+    # Off the limits of the fields, at which a derivative is one-sided.
+    state = jnp.maximum(state, 1e-3)
+    estimate.state = state[None]
+    estimate.move(problem.parameters.logs(TRUTH[name] for name in problem.parameters.free), 14)
+    window = Window(0, 6, 1, dataclasses.replace(PLAIN, floor=0.0), 1.1, levelling=0.01)
+    descent = WindowDescent.begin(
+        problem, estimate, window.freedom, estimate.logs, 14, np.zeros((6, 6))
+    )
+    scales = levelling.levelled_scales(problem, estimate, window, descent)[0]
+
+    def voltages(z):
+        moved = state + z * jnp.stack([jnp.ones(64), state[1]])
+        later = problem.simulation.run(moved, TRUTH, dt=1.75, frames=6, steps=14)
+        return jnp.concatenate([moved[:1], later[:, 0]]).ravel()
+
+    diagonal = np.sum(jax.jacfwd(voltages)(jnp.zeros_like(state)) ** 2, 0)
+    pooled = np.array([problem.simulation.geometry.smooth(x, levelling.WIDTH) for x in diagonal])
+    np.testing.assert_allclose(scales, (pooled + 0.01 * pooled.mean()) ** -0.5, rtol=0.15)
+
+
+def test_a_wall_warms_up_with_real_steps_and_follows_its_options(wall):
+    fit = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.rim": 3, "tissue.fields": "D"}))
+    estimate = fit.first_estimate()
+    for stage in fit.planned[:3]:
+        estimate = stage.finish(stage.step(stage.start(estimate)))
+    refine, hidden = fit.planned[3], np.asarray(estimate.state)[0, 1]
+    assert (estimate.rim, refine.name) == (3, "look through the wall")
+    assert hidden.max() > 1  # with no steps it would stay at its start, 0.6 x 7.5 / 5
+    assert refine.plan(estimate)[-1].freedom.maps
+    unrefined = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.refine": False})).planned[2]
+    assert not unrefined.applies(estimate)

@@ -63,7 +63,8 @@ class Wall:
         closing = dataclasses.replace(
             self._long(5 / 3), damping=1.0, resolution=self.setup.resolution, tolerance=SETTLED
         )
-        return [*rolling, *opening, *[closing] * 5]
+        most = 2 if self.setup.inputs.recording.cloud else 5  # a heart's gradients are dear
+        return [*rolling, *opening, *[closing] * most]
 
     def restart_windows(self, _: Estimate) -> list[Window]:
         """Short ones to the end, as a long one would first have to converge to stay near the data."""

@@ -54,7 +54,7 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
     settings = {
         "model.fix": TRUTH,
         "tissue.mask": tmp_path / "tissue.npy",
-        "fit.refine_iterations": 12,
+        "fit.refine_iterations": 30,
     }
     fit = Fit.prepare(recorded(tmp_path, movie).job(settings))
     stages = []

@@ -123,7 +123,7 @@ class Wall:
             resolution=NEAR,
             settling=round(0.1 * length),
             state_penalty=STATE_PENALTY * noise**2,
-            outliers=OUTLIERS,
+            outliers=OUTLIERS * (inputs.options.fit.loss != "squares"),
             noise=max(2 * noise, 1e-6),
             levelling=0.03,
         )

@@ -66,7 +66,6 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
         )
     result = fit.run(tmp_path / "run")
     uncertainty = result.read("uncertainty_map")
-    print(np.quantile(uncertainty[:5], [0.5, 0.99]), np.quantile(uncertainty[6:], [0.01, 0.1, 0.5]))
     assert np.quantile(uncertainty[:5], 0.99) < 0.05
     assert np.quantile(uncertainty[6:], 0.1) > 0.2
     assert result.summary["inside"]["undetermined"] == pytest.approx(6 / 11, abs=0.06)

@@ -43,7 +43,7 @@ class Estimate:
         free_run_fitted: Whether that run was itself fitted, and so ends in a better state than
             nudging does.
         maps: The logarithm of each mapped parameter's local factor.
-        loss: The mean squared error, once it is no longer the members' own loss.
+        loss: The mean squared error, or its robust form, once it is no longer the members' own.
         covariance: Of the parameters.
         uncertainty: Of v inside a wall, as an RMS over the last frames.
         model_scores: The errors by which the model was chosen.

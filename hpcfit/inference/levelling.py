@@ -28,16 +28,16 @@ FAR = 1e4  # a robust loss has the slope +-2 for a target this far off, whatever
 def levelled_scales(
     problem: Problem, estimate: Estimate, window: Window, descent: WindowDescent
 ) -> Array:
-    """1 / sqrt(diagonal + levelling x its mean), for a `descent` that has not yet moved."""
+    """1 / sqrt(diagonal + floor x its mean), for a `descent` that has not yet moved."""
     data = problem.experiment.data.window(window.frames.start, window.frames.stop)
     squares = jnp.zeros_like(descent.fields.point)
     one_gradient = dataclasses.replace(window, iterations=1)
     for draw in range(DRAWS):
-        # With scales of its own, the trial runs the program that the descent will.
+        # With scales of its own, the trial shares the program of a descent with a robust loss.
         trial = dataclasses.replace(descent, outliers=1.0, scales=squares * 0 + 1)
         trial.advance(problem, estimate, one_gradient, _far_off(data, window.start * DRAWS + draw))
         squares += (trial.fields.gradient / 2) ** 2 / DRAWS
-    shared = problem.simulation.geometry, np.float32(window.levelling)
+    shared = problem.simulation.geometry, np.float32(window.curvature_floor)
     return problem.layout.run_one(_scales, shared, squares, None)[0]
 
 
@@ -47,10 +47,10 @@ def _far_off(data: Array, seed: Any) -> Array:
 
 
 def _scales(shared: tuple[Geometry, Any], squares: Array, _: None) -> tuple[Array, None]:
-    geometry, levelling = shared
+    geometry, floor = shared
     diagonal = jnp.stack([geometry.smooth(x, WIDTH) for x in squares])
     mask = geometry.mask
     cells = math.prod(geometry.shape) if mask is None else geometry.total(mask * 1.0)
     mean = geometry.total(diagonal).mean() / cells
     # Where no cell reaches the data, nothing has a gradient, and any scale will do.
-    return jnp.where(mean > 0, jax.lax.rsqrt(jnp.abs(diagonal) + levelling * mean), 1), None
+    return jnp.where(mean > 0, jax.lax.rsqrt(jnp.abs(diagonal) + floor * mean), 1), None

@@ -13,13 +13,16 @@ from hpcfit.geometry.view import Region
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.problem import Problem
 
-WIDTH, NEAR = 1.5, 0.01  # a blur of the observed cells exceeds this up to three cells from a plane
+NEAR = 0.01  # a blur of an observed plane exceeds this up to about twice its width away
 
 
 def scrambled(
-    problem: Problem, estimate: Estimate, seen: np.ndarray, distance: float, seed: int
+    problem: Problem, estimate: Estimate, seen: np.ndarray, kept: float, distance: float, seed: int
 ) -> Array:
-    """The estimate's state, with rotors about this `distance` apart away from the cells `seen`."""
+    """The estimate's state, as deep as `kept` cells from those `seen`.
+
+    Beyond them it has rotors, about this `distance` apart.
+    """
     view, layout = problem.experiment.data.recording, problem.layout
 
     def place(region: Region) -> np.ndarray:
@@ -28,10 +31,10 @@ def scrambled(
     places = layout.place(place, (len(view.positions(view.everywhere)),))
     shared = problem.observer(), places, layout.scatter(seen.astype(np.float32))
     values = problem.parameters.vector(estimate.logs), np.uint32(seed % 2**32)
-    return layout.run_one(_scrambled, shared, estimate.state, values)[0]
+    return layout.run_one(_scrambled, shared, estimate.state, values, width=kept / 2)[0]
 
 
-def _scrambled(shared: Any, state: Array, values: Any) -> tuple[Array, None]:
+def _scrambled(shared: Any, state: Array, values: Any, width: float) -> tuple[Array, None]:
     (observer, places, seen), (vector, seed) = shared, values
     simulation = observer.simulation
 
@@ -44,5 +47,5 @@ def _scrambled(shared: Any, state: Array, values: Any) -> tuple[Array, None]:
     # The phase winds once round each line on which both noises are zero.
     turns = jnp.arctan2(*map(noise, jax.random.split(jax.random.key(seed)))) / (2 * np.pi)
     rotors = simulation.model.state(*wave_at(turns % 1), observer.named(vector))
-    is_near = simulation.geometry.smooth(seen, WIDTH) > NEAR
+    is_near = simulation.geometry.smooth(seen, width) > NEAR
     return jnp.where(is_near[None], state, rotors), None

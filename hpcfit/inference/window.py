@@ -86,11 +86,11 @@ class Window:
         state_penalty: The weight of the squared change in the state and the maps.
         damping: Holds the parameters back, relative to the error that remains. Infinity fixes them.
         restrained: Whether that damping is also a penalty, and not only a scale.
-        outliers: The loss grows only linearly beyond this share of the RMS error at the window's
-            start. With 0, it is the experiment's own.
-        noise: That threshold is no lower than this.
-        levelling: If finite, each entry of z is scaled by its own curvature, plus this share of
-            the mean one.
+        outlier_share: The loss grows only linearly beyond this share of the RMS error at the
+            window's start. With 0, it is the experiment's own.
+        least_outlier: That threshold is no lower than this.
+        curvature_floor: If finite, z is levelled: each entry is scaled by its own curvature, plus
+            this share of the mean one.
         tolerance: If no logarithm moves further than this, no later window is fitted.
     """
 
@@ -103,9 +103,9 @@ class Window:
     state_penalty: float = 0.0
     damping: float = math.inf
     restrained: bool = False
-    outliers: float = 0.0
-    noise: float = 0.0
-    levelling: float = math.inf
+    outlier_share: float = 0.0
+    least_outlier: float = 0.0
+    curvature_floor: float = math.inf
     tolerance: float = 0.0
 
     @property

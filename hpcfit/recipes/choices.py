@@ -8,7 +8,7 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.replay import last_state, recover_state, replay, sums_of
 from hpcfit.numerics.filters import smoothed
 from hpcfit.preparation.pacing import MOST_VALUES, steady_period
-from hpcfit.recipes.refinement import FREE_CYCLES, UNBIASED
+from hpcfit.recipes.refinement import FREE_CYCLES, QUIET, UNBIASED
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
 from hpcfit.recipes.tuning import coarse_descent, fine_descent
@@ -19,7 +19,6 @@ SEALED = 1e-6  # an open edge leaves a far larger loss than this
 HARMLESS = 2.0  # a rim may raise the loss by this factor over the best one's
 USUAL_ANISOTROPY = 3.0  # of diffusion, along the fibres over across them
 LATENCIES = 16  # tried in each of two rounds, which resolves a hundredth of their range
-QUIET = 0.02  # the excited fraction of a tissue with no wave in it
 TIMED_CYCLES = 7  # of the forecast, over which a rotor is timed
 MOST_RESCALING = 0.2  # in the period's logarithm; more means another wave, and not a fast one
 

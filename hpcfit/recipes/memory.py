@@ -54,7 +54,9 @@ class MemoryPlan:
         inputs, footprint = self.inputs, self._footprint(model, self.inputs.recording, plan)
         fields = footprint.fields
         if inputs.options.fit.method == "adam":  # every member's state and moments are stored
-            return footprint.adam(1, self.horizon) + 3 * fields * (len(inputs.guesses) - 1)
+            whitening = inputs.options.adam.whiten * self._probing(model, inputs.recording, plan)
+            others = 3 * fields * (len(inputs.guesses) - 1)
+            return max(footprint.adam(1, self.horizon), whitening) + others
         rows = fields + 1 + len(inputs.spaces[model].mapped)
         refining = footprint.refining(self.horizon, rows, LONG_MEMORY)
         probing = self._probing(model, inputs.recording, plan)

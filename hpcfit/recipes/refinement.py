@@ -11,6 +11,7 @@ from hpcfit.recipes.setup import Setup
 
 UNBIASED = 1e-3  # below this nudged loss, a free run has nothing to add
 FREE_CYCLES = 3  # a longer free run is too sensitive to be fitted
+QUIET = 0.02  # the excited fraction of a tissue with no wave in it
 GROWTH = (0.25, 0.55, 1.0)  # a long run from a poor start would only meet a local minimum
 STATE_PENALTY = 30.0  # times the noise's variance: a prior deviation of 0.2 in the state
 DAMPING = 0.01  # keeps steps out of the directions that the data hardly feel

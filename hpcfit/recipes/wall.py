@@ -1,15 +1,18 @@
 """How a wall is fitted from its surfaces: the windows, with their numbers and reasons."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.replay import recover_state
 from hpcfit.inference.scrambling import scrambled
 from hpcfit.inference.window import Window
 from hpcfit.preparation.scales import Activity
-from hpcfit.recipes.refinement import SHIFTING, STATE_PENALTY
+from hpcfit.recipes.refinement import QUIET, SHIFTING, STATE_PENALTY
 from hpcfit.recipes.setup import Setup
 
 # In cycles.
@@ -34,7 +37,8 @@ BROAD = dataclasses.replace(LEVELLED, smoothing=1.2, shift_width=3.0, shift_gain
 class Wall:
     """Short windows roll on until the surfaces have told the inside; then a long one takes over.
 
-    Only the latest cycles of a long recording are fitted, so that the long window ends with it.
+    Only the latest cycles of a long recording are fitted, so that the long window ends with its
+    waves.
     """
 
     setup: Setup
@@ -60,14 +64,18 @@ class Wall:
         rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
         # Each time that the long window begins again, its scales are measured anew.
         opening = [dataclasses.replace(self._long(share), damping=1.0) for share in (2 / 3, 1)]
+        space = self.setup.inputs.space
         closing = dataclasses.replace(
-            self._long(5 / 3), damping=1.0, resolution=self.setup.resolution, tolerance=SETTLED
+            self._long(5 / 3),
+            damping=1.0,
+            resolution=self.setup.resolution,
+            tolerance=SETTLED if space.free and not space.mapped else 0.0,
         )
         most = 2 if self.setup.inputs.recording.cloud else 5  # a heart's gradients are dear
         return [*rolling, *opening, *[closing] * most]
 
     def restart_windows(self, _: Estimate) -> list[Window]:
-        """Short ones to the end, as a long one would first have to converge to stay near the data."""
+        """Short ones to the end, since a long one strays from the data until it converges."""
         is_refined = self.setup.inputs.options.fit.refine is not False
         return self._rolling(self.last_window.start, STRIDES[1]) * is_refined
 
@@ -77,11 +85,20 @@ class Wall:
         seen, seed = Activity.of(inputs.recording).seen, inputs.options.seed * RESTARTS + restart
         # An excited band and the gap behind it: room for one rotor.
         distance = 2 * inputs.survey.scales.wavelength
-        estimate.state = scrambled(problem, estimate, seen, distance, seed)
+        kept = min(3.0, inputs.survey.depth / 2)  # cells, which nudging gets about right
+        estimate.state = scrambled(problem, estimate, seen, kept, distance, seed)
 
-    @property
+    @functools.cached_property
     def _end(self) -> int:
-        return self.setup.whole.experiment.fitted - 1
+        """Half a cycle after the last wave that was seen, as an arrhythmia may stop by itself."""
+        survey, last = self.setup.inputs.survey, self.setup.whole.experiment.fitted - 1
+
+        def has_waves(frame: int) -> bool:
+            v = survey.recording.read(slice(frame, frame + 1))
+            return bool(np.sum(v > 0.5) > QUIET * np.isfinite(v).sum())
+
+        active = next(filter(has_waves, range(last, -1, -1)), last)
+        return min(last, active + math.ceil(survey.cycle / 2))
 
     @property
     def _cycle(self) -> float:
@@ -103,7 +120,7 @@ class Wall:
             window,
             freedom=BROAD,
             resolution=FAR_OFF,
-            levelling=0.5,
+            curvature_floor=0.5,
             state_penalty=max(1e-3, window.state_penalty),
         )
         starts = (self.first + round(span * index / count) for index in range(count + 1))
@@ -123,7 +140,7 @@ class Wall:
             resolution=NEAR,
             settling=round(0.1 * length),
             state_penalty=STATE_PENALTY * noise**2,
-            outliers=OUTLIERS * (inputs.options.fit.loss != "squares"),
-            noise=max(2 * noise, 1e-6),
-            levelling=0.03,
+            outlier_share=OUTLIERS * (inputs.options.fit.loss != "squares"),
+            least_outlier=max(2 * noise, 1e-6),
+            curvature_floor=0.03,
         )

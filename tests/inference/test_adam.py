@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import reference
-from support.cases import ROOT, TRUTH, adam, worst_error, write_netcdf
+from support.cases import QUICK, ROOT, TRUTH, Case, adam, worst_error, write_netcdf
 from support.split_run import free_observer
 
 from hpcfit.geometry.grid import Grid
@@ -17,6 +17,7 @@ from hpcfit.inference.stages.adam_starts import first_state, ingredients
 from hpcfit.models import get_model
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.runs.driver import Driver, Position
 from hpcfit.solvers.simulation import Simulation
 
 AP = get_model("aliev-panfilov")
@@ -73,6 +74,18 @@ def test_whitened_axes_change_the_voltage_equally_and_independently(cable):
     # The flattest is left out, as the stiff ones' curvature shows in its finite differences.
     products = (changes @ changes.T / changes.shape[1])[1:, 1:]
     np.testing.assert_allclose(products, np.eye(5), atol=0.25)
+
+
+def test_whitening_at_a_constant_rate_survives_waves_that_die_out(tmp_path):
+    x = np.arange(64)
+    start = np.stack([0.95 * ((x > 30) & (x < 40)), 1.6 * (x < 33)])
+    case = Case.write(tmp_path, reference.movie(start, TRUTH, 0.03, 1.75, 42, spin_up=4), 42)
+    horizons = [{"length": 6, "epochs": 40, "count": 5, "stride": 8}]
+    settings = {"adam.horizons": horizons, "adam.whiten": True, "ensemble.members": 3}
+    fit = Fit.prepare(case.job(QUICK | settings | {"solver.steps": 14, "model.guess": TRUTH}))
+    position = Position.before(fit.planned, fit.first_estimate())
+    Driver(fit.planned, fit.parameters, lambda _: None).run(position)
+    assert position.estimate.member_loss < 1e-4
 
 
 @pytest.mark.thorough

@@ -16,6 +16,7 @@ from hpcfit.inference.window import Window, WindowDescent
 from hpcfit.recipes.refinement import PLAIN
 from hpcfit.recipes.wall import Wall
 from hpcfit.service.fitting import Fit
+from hpcfit.service.runs import first_format
 
 pytestmark = [pytest.mark.thorough, pytest.mark.xdist_group("wall")]
 SPACING = 0.06
@@ -52,7 +53,8 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
     tissue[5] = False
     np.save(tmp_path / "tissue.npy", tissue)
     settings = {
-        "model.fix": TRUTH,
+        "model.fix": {name: value for name, value in TRUTH.items() if name != "k"},
+        "model.guess": {"k": TRUTH["k"]},
         "tissue.mask": tmp_path / "tissue.npy",
         "fit.refine_iterations": 30,
     }
@@ -98,6 +100,37 @@ def test_a_long_recording_is_fitted_up_to_its_last_frame(tmp_path, wall):
         assert np.diff([window.start for window in windows]).min() >= 0
 
 
+@pytest.mark.parametrize("afterwards", [0.0, np.nan], ids=["rest", "lost frames"])
+def test_waves_that_stop_are_fitted_up_to_their_end(tmp_path, wall, afterwards):
+    movie = np.tile(wall[0].states, (6, 1, 1, 1, 1))
+    movie[200:] *= afterwards
+    setup = Fit.prepare(recorded(tmp_path, movie).job({"model.guess": GUESS})).setup
+    last = Wall(setup).windows(None)[-1].frames
+    assert last.start < 180 < 200 <= last.stop < 215
+
+
+@pytest.mark.parametrize("anchor", [5, 10, 21, 40])
+def test_a_wall_stopped_in_the_first_format_goes_on_from_its_own_frame(wall, anchor):
+    planned = Wall(Fit.prepare(wall[0].job({"model.guess": GUESS})).setup).windows(None)
+    windows = first_format.windows_from(planned, anchor)
+    assert min(window.start for window in windows) >= anchor
+    assert [window.frames.stop for window in windows[-7:]] == [50] * 7
+
+
+def test_even_a_thin_wall_is_restarted_with_other_waves_inside(wall):
+    fit = Fit.prepare(wall[0].job({"model.guess": GUESS}))
+    estimate = fit.planned[0].finish(
+        fit.planned[0].step(fit.planned[0].start(fit.first_estimate()))
+    )
+    voltages = []
+    for restart in range(2):
+        Wall(fit.setup).scramble(estimate, restart)
+        voltages.append(np.asarray(estimate.state)[0, 0])
+    differences = np.sqrt(np.mean(np.subtract(*voltages) ** 2, (1, 2)))
+    assert differences[0] == differences[4] == 0
+    assert differences[2] > 0.2
+
+
 def test_levelling_finds_the_diagonal_of_the_gauss_newton_matrix(cable, monkeypatch):
     monkeypatch.setattr(levelling, "DRAWS", 200)
     setup = Fit.prepare(cable.job({"model.guess": TRUTH, "ensemble.members": 1})).setup
@@ -107,7 +140,7 @@ def test_levelling_finds_the_diagonal_of_the_gauss_newton_matrix(cable, monkeypa
     state = jnp.maximum(state, 1e-3)
     estimate.state = state[None]
     estimate.move(problem.parameters.logs(TRUTH[name] for name in problem.parameters.free), 14)
-    window = Window(0, 6, 1, dataclasses.replace(PLAIN, floor=0.0), 1.1, levelling=0.01)
+    window = Window(0, 6, 1, dataclasses.replace(PLAIN, floor=0.0), 1.1, curvature_floor=0.01)
     descent = WindowDescent.begin(
         problem, estimate, window.freedom, estimate.logs, 14, np.zeros((6, 6))
     )

@@ -84,9 +84,10 @@ class Adam(Stage[AdamState]):
 
     def step(self, state: AdamState) -> AdamState:
         members, horizon = state.estimate.members, self.schedule[state.horizon]
-        if self.loss.settings.whiten and state.axes is None:
-            state.axes = self._whitened(self.problem_of(state.estimate), state, horizon)
-        self.train_one_batch(self.problem_of(state.estimate), state, horizon)
+        problem, state.milestone = self.problem_of(state.estimate), False
+        if self.loss.settings.whiten and self._whiten_one_batch(problem, state, horizon):
+            return state
+        self.train_one_batch(problem, state, horizon)
         if not members.active.size:
             state.progress = 1.0
             return state
@@ -98,7 +99,7 @@ class Adam(Stage[AdamState]):
             hopeless = members.loss > self.supervision.hopeless * float(members.loss[members.best])
             members.status[hopeless & (members.status == Status.ACTIVE)] = Status.DROPPED
         if state.milestone and state.progress < 1:
-            self._next_horizon(self.problem_of(state.estimate), state)
+            self._next_horizon(problem, state)
         return state
 
     def finish(self, state: AdamState) -> Estimate:
@@ -111,8 +112,11 @@ class Adam(Stage[AdamState]):
     def steps_for(
         self, problem: Problem, logs: np.ndarray, horizon: Horizon, retries: int = 0
     ) -> int:
-        needed = problem.steps_for(logs, FINE if horizon.is_fine else COARSE)
-        return problem.steps or common_steps(needed * self.supervision.headroom**retries)
+        stable, accurate = (
+            common_steps(problem.steps_for(logs, x) * self.supervision.headroom**retries)
+            for x in (COARSE, FINE)
+        )
+        return problem.steps or max(stable, horizon.is_fine * min(accurate, MAX_STEPS))
 
     def batch_size(self, problem: Problem, count: int) -> int:
         """It allows for a full tape, and so stays the same as the members' steps change."""
@@ -142,17 +146,25 @@ class Adam(Stage[AdamState]):
             states = layout.put(states, batch, drawn)
         return self.project(estimate, states, 0) if self.project else states, units
 
-    def _whitened(self, problem: Problem, state: AdamState, horizon: Horizon) -> np.ndarray:
-        members, axes = state.estimate.members, _own_axes(state)
+    def _whiten_one_batch(self, problem: Problem, state: AdamState, horizon: Horizon) -> bool:
+        """Whether other members still wait for their axes, which are NaN until then."""
+        members, settings = state.estimate.members, self.loss.settings
+        if state.axes is None:
+            state.axes = np.nan * _own_axes(state)
+        waiting = members.active[np.isnan(state.axes[members.active]).any((1, 2))]
+        size = self.batch_size(problem, len(members))
         frames = range(horizon.start, horizon.start + horizon.length + 1)
-        for member in members.active:
+        # A rate that does not fall with the error would otherwise throw a flat parameter far.
+        limits = self.supervision.flat_reach, 0.0 if settings.relative_rate else 10 * settings.rate
+        for member in waiting[:size]:
             logs, first = members.logs[member], problem.layout.select(state.states.value, member)
             steps = self.steps_for(problem, logs, horizon, state.retries[member])
-            if steps <= MAX_STEPS or problem.steps:
-                axes[member] = whitened_axes(
-                    problem, logs, first, frames, steps, self.rim, self.supervision.flat_reach
-                )
-        return axes
+            state.axes[member] = (
+                whitened_axes(problem, logs, first, frames, steps, self.rim, *limits)
+                if steps <= MAX_STEPS or problem.steps
+                else np.eye(len(logs))
+            )
+        return len(waiting) > size
 
     def train_one_batch(self, problem: Problem, state: AdamState, horizon: Horizon) -> None:
         members, layout, rule = state.estimate.members, problem.layout, self.supervision

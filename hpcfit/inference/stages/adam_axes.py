@@ -19,11 +19,13 @@ def whitened_axes(
     steps: int,
     rim: int,
     reach: float,
+    least_error: float = 0.0,
 ) -> np.ndarray:
     """Columns of moves of the unbounded parameters, each of which changes v by an RMS of about 1.
 
     They are those of the Gauss-Newton matrix of the free run from `state` over the `frames`. It is
     damped, so that a step as long as the present error moves no logarithm by more than `reach`.
+    That error counts as at least `least_error`.
     """
     space, count = problem.parameters, len(logs)
     runs = problem.runs(logs + DIFFERENCE * np.eye(count + 1, count, -1), 0, steps)
@@ -32,8 +34,8 @@ def whitened_axes(
     gram = probed.gram.sum(0) / max(probed.observations.sum(), 1)
     if not (np.isfinite(gram).all() and gram[0, 0] > 0):
         return np.eye(count)
-    curvature = gram[1:, 1:] / DIFFERENCE**2 + gram[0, 0] / reach**2 * np.eye(count)
-    curvatures, axes = np.linalg.eigh(curvature)
+    damping = max(gram[0, 0], least_error**2) / reach**2
+    curvatures, axes = np.linalg.eigh(gram[1:, 1:] / DIFFERENCE**2)
     # Near a bound the sigmoid is flat, and one step must not carry a parameter across its range.
     slopes = np.maximum(space.slopes(logs), 0.5)
-    return axes / np.sqrt(np.maximum(curvatures, gram[0, 0] / reach**2)) / slopes[:, None]
+    return axes / np.sqrt(np.maximum(curvatures, 0) + damping) / slopes[:, None]

@@ -8,7 +8,7 @@ from hpcfit.settings import Count, NonNegative, Positive, Table, Whole
 
 MAX_HORIZONS = 100_000
 
-Beta = Annotated[NonNegative, Field(lt=1)]
+Beta = Annotated[NonNegative, Field(le=0.999999)]  # nearer to 1, float32 would round it there
 
 
 class Horizons(Table):

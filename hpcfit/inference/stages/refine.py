@@ -106,13 +106,13 @@ class Refine(Stage[RefineState]):
         needed = problem.steps_for(logs, window.resolution, estimate.maps, self.headroom)
         steps = problem.steps or common_steps(needed)
         whitening, restraint, outliers = np.zeros((len(logs), len(logs))), 0.0, 0.0
-        if math.isfinite(window.damping) or window.outliers:
+        if math.isfinite(window.damping) or window.outlier_share:
             nearby = logs + DIFFERENCE * np.eye(len(logs))
             probed = probe_window(problem, estimate, window, nearby, steps)
             gram = probed.gram.sum(0)
-        if window.outliers:
+        if window.outlier_share:
             error = math.sqrt(gram[0, 0] / max(1, probed.observations.sum()))
-            outliers = max(window.outliers * error, window.noise)
+            outliers = max(window.outlier_share * error, window.least_outlier)
         if math.isfinite(window.damping):
             # L-BFGS would learn the parameters' Gauss-Newton matrix only slowly.
             curvatures, axes = np.linalg.eigh(gram[1:, 1:] / DIFFERENCE**2)
@@ -121,7 +121,7 @@ class Refine(Stage[RefineState]):
             restraint = window.restrained * window.damping * gram[0, 0]
         descent = WindowDescent.begin(problem, estimate, freedom, logs, steps, whitening, restraint)
         descent.outliers = outliers
-        if math.isfinite(window.levelling):
+        if math.isfinite(window.curvature_floor):
             descent.scales = levelled_scales(problem, estimate, window, descent)
         return descent
 

@@ -17,6 +17,7 @@ from hpcfit.inference.stage import Stage, StageState
 from hpcfit.inference.stages.adam import Adam, AdamState
 from hpcfit.inference.stages.adam_epochs import Moments
 from hpcfit.inference.stages.refine import Refine, RefineState
+from hpcfit.inference.window import Window
 from hpcfit.priors.training import TrainState
 from hpcfit.service.runs.driver import Position
 
@@ -79,16 +80,25 @@ def _estimate(notes: Arrays, members: Arrays, kept: Arrays, fields: Arrays) -> E
     )
 
 
+def windows_from(windows: list[Window], anchor: int) -> list[Window]:
+    """A wall's windows were others, so today's are taken from the frame that its state is at."""
+    end = max(windows[-1].frames[-1], anchor + 1)
+    return [
+        each
+        if each.start >= anchor
+        else dataclasses.replace(each, start=anchor, length=end - anchor)
+        for each in windows
+        if each.start >= anchor or each.frames == windows[-1].frames
+    ]
+
+
 def _within(
-    stage: Stage[Any], estimate: Estimate, work: Arrays, kept: Arrays, fields: Arrays
+    stage: Stage[Any], estimate: Estimate, work: Arrays, fields: Arrays
 ) -> StageState | None:
     if isinstance(stage, Refine):
-        anchor = (
-            int(kept.get("first_anchor", 0))
-            if stage.name == "look through the wall"
-            else estimate.anchor
-        )
-        windows = stage.plan(dataclasses.replace(estimate, anchor=anchor))
+        windows = stage.plan(estimate)
+        if stage.name == "look through the wall":
+            return RefineState(estimate=estimate, windows=windows_from(windows, estimate.anchor))
         return RefineState(estimate=estimate, windows=windows, done=int(work["window"]))
     if isinstance(stage, Adam):
         return AdamState(

@@ -18,7 +18,7 @@ PATTERNED = 6.0  # times the scatter that independent errors would give the para
 VAGUE = 0.3  # the standard error of a logarithm: a factor of two, either way, at 98%
 COLLINEAR = 0.995  # a correlation at which a pair is ten times as uncertain as either alone
 UNDETERMINED = 0.2  # an RMS error in v: fronts are a tenth of a cycle off
-NOTABLE = 0.02  # of the tissue; a restart that has not yet converged leaves up to this much
+NOTABLE = 0.05  # of the tissue; restarts that have not yet converged leave up to half of this
 
 
 class Inside(NamedTuple):

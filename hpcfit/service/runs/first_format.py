@@ -53,7 +53,7 @@ def migrate(fields: Arrays, stages: Sequence[Stage[Any]]) -> Position:
     if last == "train":
         state = TrainState(estimate=estimate, arrays=kept, progress=float(notes["stage"]))
     elif work:
-        state = _within(stages[position.done], estimate, work, kept, fields)
+        state = _within(stages[position.done], estimate, work, fields)
     return dataclasses.replace(position, state=state, begun=True) if state else position
 
 

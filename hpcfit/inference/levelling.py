@@ -7,7 +7,6 @@ the Gauss-Newton matrix tells them apart, and needs only a few gradients (Hutchi
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jax import Array
 
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.losses import cell_count
 from hpcfit.inference.problem import Problem
 from hpcfit.inference.window import Window, WindowDescent
 
@@ -49,8 +49,6 @@ def _far_off(data: Array, seed: Any) -> Array:
 def _scales(shared: tuple[Geometry, Any], squares: Array, _: None) -> tuple[Array, None]:
     geometry, floor = shared
     diagonal = jnp.stack([geometry.smooth(x, WIDTH) for x in squares])
-    mask = geometry.mask
-    cells = math.prod(geometry.shape) if mask is None else geometry.total(mask * 1.0)
-    mean = geometry.total(diagonal).mean() / cells
+    mean = geometry.total(diagonal).mean() / cell_count(geometry)
     # Where no cell reaches the data, nothing has a gradient, and any scale will do.
     return jnp.where(mean > 0, jax.lax.rsqrt(jnp.abs(diagonal) + floor * mean), 1), None

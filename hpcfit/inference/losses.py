@@ -1,5 +1,6 @@
 """Losses over a horizon. Each gives this device's share, which `across_parts` adds up."""
 
+import math
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hpcfit.forcing.pacemaker import Pacemaker
+from hpcfit.geometry.geometry import Geometry
 from hpcfit.inference.beat_errors import beat_errors
 from hpcfit.inference.observer import Observer
 from hpcfit.models.parameters import Params
@@ -79,6 +81,12 @@ def scored_count(observer: Observer, window: Movie) -> Array:
     """How many observations a window's errors hold, on all devices; at least 1."""
     scored = jnp.isfinite(window) & observer.scored[None]
     return jnp.maximum(observer.simulation.geometry.total(jnp.sum(scored, 0, float)), 1)
+
+
+def cell_count(geometry: Geometry) -> Any:
+    """How many cells are tissue, on all devices."""
+    mask = geometry.mask
+    return math.prod(geometry.shape) if mask is None else geometry.total(mask * 1.0)
 
 
 def _phase_error(model: tuple[Array, Array], data: tuple[Array, Array], stretch: float) -> Array:

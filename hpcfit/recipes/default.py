@@ -112,13 +112,13 @@ def _through_the_wall(kit: "_Kit") -> Stages:
         cost=7,
         count=RESTARTS,
         scramble=wall.scramble,
-        refine=kit.refine("restart", lambda _, estimate: wall.restart_windows(estimate)),
+        refine=kit.refine("restart", lambda *_: wall.restart_windows()),
         compared=wall.last_window,
     )
     return [
         *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
         kit.once("recover the state", choices.find_state),
-        kit.refine("look through the wall", lambda _, estimate: wall.windows(estimate), cost=20),
+        kit.refine("look through the wall", lambda *_: wall.windows(), cost=20),
         *[restarts] * bool(fit.standard_errors),
     ]
 

@@ -56,25 +56,24 @@ class Wall:
         length = min(max(1, round(SHORT * self._cycle)), self._end - self._long_start)
         return range(self._end - length, self._end + 1)
 
-    def windows(self, _: Estimate) -> list[Window]:
+    def windows(self) -> list[Window]:
         """The parameters are held back until the inside is about right."""
         if self.setup.inputs.options.fit.refine is False:
             return []
         rolling = self._rolling(self._long_start, STRIDES[0])
         rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
         # Each time that the long window begins again, its scales are measured anew.
-        opening = [dataclasses.replace(self._long(share), damping=1.0) for share in (2 / 3, 1)]
+        opening = [self._long(share) for share in (2 / 3, 1)]
         space = self.setup.inputs.space
         closing = dataclasses.replace(
             self._long(5 / 3),
-            damping=1.0,
             resolution=self.setup.resolution,
             tolerance=SETTLED if space.free and not space.mapped else 0.0,
         )
         most = 2 if self.setup.inputs.recording.cloud else 5  # a heart's gradients are dear
         return [*rolling, *opening, *[closing] * most]
 
-    def restart_windows(self, _: Estimate) -> list[Window]:
+    def restart_windows(self) -> list[Window]:
         """Short ones to the end, since a long one strays from the data until it converges."""
         is_refined = self.setup.inputs.options.fit.refine is not False
         return self._rolling(self.last_window.start, STRIDES[1]) * is_refined
@@ -127,7 +126,8 @@ class Wall:
         return [dataclasses.replace(window, start=start) for start in starts]
 
     def _long(self, share: float) -> Window:
-        return self._window(self._long_start, self._end - self._long_start, share)
+        window = self._window(self._long_start, self._end - self._long_start, share)
+        return dataclasses.replace(window, damping=1.0)
 
     def _window(self, start: int, length: int, share: float) -> Window:
         inputs = self.setup.inputs

@@ -94,7 +94,7 @@ def test_a_long_recording_is_fitted_up_to_its_last_frame(tmp_path, wall):
     looped = np.tile(wall[0].states, (6, 1, 1, 1, 1))
     setup = Fit.prepare(recorded(tmp_path, looped).job({"model.guess": GUESS})).setup
     plan, cycle = Wall(setup), setup.inputs.survey.cycle
-    for windows in (plan.windows(None), plan.restart_windows(None)):
+    for windows in (plan.windows(), plan.restart_windows()):
         assert 300 - 6 * cycle < windows[0].start == plan.first
         assert windows[-1].frames.stop == 300
         assert np.diff([window.start for window in windows]).min() >= 0
@@ -105,13 +105,13 @@ def test_waves_that_stop_are_fitted_up_to_their_end(tmp_path, wall, afterwards):
     movie = np.tile(wall[0].states, (6, 1, 1, 1, 1))
     movie[200:] *= afterwards
     setup = Fit.prepare(recorded(tmp_path, movie).job({"model.guess": GUESS})).setup
-    last = Wall(setup).windows(None)[-1].frames
+    last = Wall(setup).windows()[-1].frames
     assert last.start < 180 < 200 <= last.stop < 215
 
 
 @pytest.mark.parametrize("anchor", [5, 10, 21, 40])
 def test_a_wall_stopped_in_the_first_format_goes_on_from_its_own_frame(wall, anchor):
-    planned = Wall(Fit.prepare(wall[0].job({"model.guess": GUESS})).setup).windows(None)
+    planned = Wall(Fit.prepare(wall[0].job({"model.guess": GUESS})).setup).windows()
     windows = first_format.windows_from(planned, anchor)
     assert min(window.start for window in windows) >= anchor
     assert [window.frames.stop for window in windows[-7:]] == [50] * 7

@@ -12,6 +12,7 @@ from jax import Array
 
 from hpcfit.inference.losses import (
     Perception,
+    cell_count,
     horizon_errors,
     range_excess,
     roughness,
@@ -96,9 +97,7 @@ def train(
     )
     low, high = limits[0] - loss.leeway * scale, limits[1] + loss.leeway * scale
     observations, stretch = scored_count(observer, window), loss.stretch * bool(weights.phase)
-    cells = (
-        math.prod(geometry.shape) if geometry.mask is None else geometry.total(geometry.mask * 1.0)
-    )
+    cells = cell_count(geometry)
 
     def loss_share(y: Array, u: Array) -> Array:
         params = space.params(space.bounded(u))

@@ -47,7 +47,9 @@ def quick(tmp_path_factory, cable):
 
 
 @pytest.mark.parametrize(
-    "settings", [EVERY_STAGE, adam(epochs=120) | WHITENED], ids=["default", "adam"]
+    "settings",
+    [EVERY_STAGE, adam(epochs=120), adam(epochs=120) | WHITENED],
+    ids=["default", "adam", "whitened adam"],
 )
 def test_stopping_after_every_chunk_changes_no_bit(tmp_path, cable, settings):
     fit = Fit.prepare(cable.job(settings))

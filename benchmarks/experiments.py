@@ -20,6 +20,7 @@ import hpcfit
 from hpcfit.service.jobs.job_files import load_job, to_toml
 
 JOBS = Path(__file__).parents[1] / "jobs"
+HEART_SPACING = 2.2
 
 
 def read(path: Path, name: str = "v") -> np.ndarray:
@@ -83,6 +84,14 @@ class Experiment:
         """From the last fitted frame on."""
         ahead = hpcfit.forecast(self.run, self.folder / "ahead.nc", frames=frames)
         return np.concatenate([read(self.run / "result.nc", "v_last")[None], read(ahead)])
+
+
+def heart(name: str, folder: Path, settings: dict[str, Any]) -> Experiment:
+    particles = folder.parent / "heart.nc"
+    if not particles.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        timed("particles", "biventricle", "--spacing", HEART_SPACING, "--out", particles)
+    return Experiment(name, folder, settings | {"tissue.particles": str(particles)})
 
 
 def film_a_culture(folder: Path, seed: int, rotations: float = 2) -> tuple[np.ndarray, float]:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from experiments import (
+    HEART_SPACING,
     Experiment,
     correlation,
     film_a_culture,
+    heart,
     read,
     rotations_in_phase,
     show,
-    timed,
 )
 from scipy.spatial import KDTree
 
@@ -47,13 +48,6 @@ def meander(folder: Path, seed: int) -> Figures:
     return figures | {"rotations tracked": rotations, "furthest core, cells": max(gaps)}
 
 
-def heart(name: str, folder: Path, settings: dict[str, Any]) -> Experiment:
-    particles = folder.parent / "heart.nc"
-    if not particles.exists():
-        timed("particles", "biventricle", "--spacing", 2.2, "--out", particles)
-    return Experiment(name, folder, settings | {"tissue.particles": str(particles)})
-
-
 def heart_foci(folder: Path, seed: int) -> Figures:
     """A seed above 0 puts the foci anywhere on the left side of the septum and on the free wall."""
     experiment = heart("heart-foci", folder, {"seed": seed})
@@ -67,7 +61,9 @@ def heart_foci(folder: Path, seed: int) -> Figures:
     experiment.simulate()
     figures = experiment.fit()
     sites = [[site[axis] for axis in "xyz"] for site in experiment.summary["sites"]]
-    septal, free_wall = KDTree(sites).query([stimulus["centre"] for stimulus in stimuli])[0] / 2.2
+    septal, free_wall = (
+        KDTree(sites).query([stimulus["centre"] for stimulus in stimuli])[0] / HEART_SPACING
+    )
     return figures | {
         "sites": len(sites),
         "off, spacings": {"septal": septal, "free wall": free_wall},

@@ -9,9 +9,12 @@ import jax
 import numpy as np
 
 from hpcfit.inference import trust_region
+from hpcfit.inference.arrivals import Arrivals
 from hpcfit.inference.ensemble import Members, Status
 from hpcfit.inference.error_bars import VAGUEST, covariance_of, prior_precision
+from hpcfit.inference.experiment import Experiment
 from hpcfit.inference.nudging import MAX_REFRACTORINESS
+from hpcfit.inference.observer import Runs
 from hpcfit.inference.probing import DIFFERENCE, Probed, probe, probe_one
 from hpcfit.inference.problem import Problem
 from hpcfit.inference.trust_region import Iterate, TrustRegion, gauss_newton_step, least_squares
@@ -48,6 +51,7 @@ class DescentSettings:
         refractoriness: Whether the initial refractoriness is fitted.
         beyond_starts: How far a logarithm may leave the range from which starts are drawn.
         prior_deviation: Of a logarithm, around the middle of that range. The steps heed it.
+        difference: A probe's move.
     """
 
     members: int
@@ -61,6 +65,7 @@ class DescentSettings:
     refractoriness: bool = True
     beyond_starts: float = math.inf
     prior_deviation: float = VAGUEST
+    difference: float = DIFFERENCE
 
 
 @dataclass(kw_only=True)
@@ -74,11 +79,15 @@ class MemberIterate(Iterate):
 
 @dataclass(frozen=True)
 class Descent:
-    """Derivatives are finite differences, which see across a model's sharp switches."""
+    """Derivatives are finite differences, which see across a model's sharp switches.
+
+    With `arrivals`, the errors are in those, and not in the frames.
+    """
 
     problem: Problem
     settings: DescentSettings
     rim: int
+    arrivals: Arrivals | None = None
 
     @property
     def probes(self) -> int:
@@ -93,12 +102,20 @@ class Descent:
         return self.problem.steps_for(logs, self.settings.resolution)
 
     def begin(self, members: Members, keep_steps: bool = False) -> list[MemberIterate]:
-        steps = members.steps.tolist() if keep_steps else map(self.steps_for, members.logs)
-        active, radius = (members.status == Status.ACTIVE).tolist(), self.settings.region.radius
-        return [
-            MemberIterate(point=x, trial=x, radius=radius, steps=n, trial_steps=n, running=running)
-            for x, n, running in zip(members.points, steps, active, strict=True)
-        ]
+        steps = members.steps.tolist() if keep_steps else [None] * len(members)
+        active = (members.status == Status.ACTIVE).tolist()
+        return list(map(self.at, members.points, steps, active))
+
+    def at(
+        self, point: np.ndarray, steps: int | None = None, running: bool = True
+    ) -> MemberIterate:
+        steps, radius = (
+            self.steps_for(point) if steps is None else steps,
+            self.settings.region.radius,
+        )
+        return MemberIterate(
+            point=point, trial=point, radius=radius, steps=steps, trial_steps=steps, running=running
+        )
 
     def advance(self, members: Members, iterates: Sequence[MemberIterate], queue: Any) -> None:
         """One iteration for the first batch of the running members in `queue`."""
@@ -178,8 +195,8 @@ class Descent:
         moving = np.array([*free, settings.refractoriness])
         each = np.column_stack([steps, np.outer(steps, moving), _finer(steps) * bool(convergence)])
         each[self._affordable(steps) == 0] = 0
-        nearby = points[:, None] + DIFFERENCE * np.eye(self.probes, points.shape[1], -1)
-        scale, results = np.array([1, *moving / DIFFERENCE, 1]), []
+        nearby = points[:, None] + settings.difference * np.eye(self.probes, points.shape[1], -1)
+        scale, results = np.array([1, *moving / settings.difference, 1]), []
         for point, probed, ran in zip(points, self._probe(nearby, each), each[:, 0], strict=True):
             if ran and np.isfinite(losses := probed.losses).all():
                 rounds = (
@@ -197,7 +214,9 @@ class Descent:
         """Beside as many observations as the blocks' disagreement leaves independent."""
         space, count, size = self.problem.parameters, probed.observations.sum(), len(logs) + 1
         prior = prior_precision(space, self.settings.prior_deviation)
-        scatter = covariance_of(probed.gram[:, :size, :size], count, prior * DIFFERENCE**2)[1]
+        scatter = covariance_of(
+            probed.gram[:, :size, :size], count, prior * self.settings.difference**2
+        )[1]
         prior *= normal[0, 0] * max(1.0, scatter) / max(count, 1)
         normal[1:size, 1:size] += prior
         normal[0, 1:size] += prior @ (logs - np.mean(space.start_box, 0))
@@ -213,12 +232,15 @@ class Descent:
         for rows in np.arange(count + -count % size).reshape(-1, size):
             batch = jax.tree.map(lambda x, rows=rows: x[rows % count], runs)
             batch.steps[rows >= count] = 0
-            each = (
-                probe(x, problem.of(x).observer(self.rim), batch, range(x.distinct), x.settling)
-                for x in problem.experiments
-            )
+            each = (self._probe_batch(experiment, batch) for experiment in problem.experiments)
             results += map(Probed.joined, zip(*each, strict=True))
         return results[:count]
+
+    def _probe_batch(self, experiment: Experiment, batch: Runs) -> list[Probed]:
+        observer = self.problem.of(experiment).observer(self.rim)
+        if self.arrivals:
+            return self.arrivals.probe(experiment, observer, batch)
+        return probe(experiment, observer, batch, range(experiment.distinct), experiment.settling)
 
     def _step(
         self, normal: np.ndarray, point: np.ndarray, radius: float

@@ -30,21 +30,11 @@ class Guess:
 
 def locate_foci(cloud: Cloud, arrival: np.ndarray, count: int | None, seed: int) -> list[Guess]:
     """From random starts, the best first. `arrival` is NaN where no wave was seen to arrive."""
-    from hpcfit.geometry import sph  # whose imports would slow the start of every fit
-
-    rng, seen = np.random.default_rng(seed), np.flatnonzero(np.isfinite(arrival))
-    # The cloud is in spatial order, so evenly spaced numbers are evenly spread particles.
-    witnesses = seen[np.linspace(0, len(seen) - 1, min(WITNESSES, len(seen))).astype(int)]
-    candidates = np.linspace(0, len(cloud) - 1, min(CANDIDATES, len(cloud))).astype(int)
-    pairs = sph.operator(cloud).pairs
-    along = np.sum(pairs.offset * cloud.fibre[pairs.first][:, cloud.axes], 1) ** 2
-    paths = []
-    ratios = ANISOTROPIES if along.any() else ANISOTROPIES[:1]
-    for ratio in ratios:
-        lengths = cloud.spacing * np.sqrt(pairs.distance**2 - along * (1 - 1 / ratio))
-        graph = sparse.csr_array((lengths, (pairs.first, pairs.second)), (len(cloud),) * 2)
-        found = dijkstra(graph, indices=witnesses)[:, candidates].T
-        paths.append(np.ascontiguousarray(np.minimum(found, lengths.sum()), np.float32))
+    rng = np.random.default_rng(seed)
+    witnesses = _spread(np.flatnonzero(np.isfinite(arrival)), WITNESSES)
+    candidates = _spread(np.arange(len(cloud)), CANDIDATES)
+    ratios = ANISOTROPIES if cloud.fibre[:, cloud.axes].any() else ANISOTROPIES[:1]
+    paths = [_paths(cloud, ratio, candidates, witnesses) for ratio in ratios]
 
     def attempts(foci: int) -> list[Guess]:
         place, times = cloud.position[candidates], arrival[witnesses].astype(np.float32)
@@ -63,6 +53,56 @@ def locate_foci(cloud: Cloud, arrival: np.ndarray, count: int | None, seed: int)
     return best
 
 
+def another_focus(
+    cloud: Cloud, guess: Guess, arrival: np.ndarray, modelled: np.ndarray
+) -> np.ndarray:
+    """The x, y, z and onset that best make up for where a model's waves come too late."""
+    seen = np.flatnonzero(np.isfinite(arrival + modelled))
+    lateness = modelled[seen] - arrival[seen]
+    # A deep focus shows in one small patch, so half of the witnesses stand where the model is late.
+    share = np.maximum(lateness, 0) ** 2 + 1e-30
+    share = share / share.sum() + 1 / len(seen)
+    drawn = np.searchsorted(np.cumsum(share), (np.arange(WITNESSES) + 0.5) * 2 / WITNESSES)
+    chosen, times = np.unique(drawn, return_counts=True)
+    witnesses, weights = seen[chosen], times / share[chosen]
+    candidates = _spread(np.arange(len(cloud)), CANDIDATES)
+    travel = np.float32(guess.slowness) * _paths(cloud, guess.anisotropy, candidates, witnesses)
+    onsets, misses = _best_onsets(travel, arrival[witnesses], modelled[witnesses])
+    best = (misses**2 @ weights).argmin()
+    return np.append(cloud.position[candidates[best]], onsets[best])
+
+
+def _spread(particles: np.ndarray, most: int) -> np.ndarray:
+    """The cloud is in spatial order, so evenly spaced numbers are evenly spread particles."""
+    return particles[np.linspace(0, len(particles) - 1, min(most, len(particles))).astype(int)]
+
+
+def _paths(
+    cloud: Cloud, anisotropy: float, candidates: np.ndarray, witnesses: np.ndarray
+) -> np.ndarray:
+    """As (candidate, witness), in lengths across the fibres."""
+    from hpcfit.geometry import sph  # whose imports would slow the start of every fit
+
+    pairs = sph.operator(cloud).pairs
+    along = np.sum(pairs.offset * cloud.fibre[pairs.first][:, cloud.axes], 1) ** 2
+    lengths = cloud.spacing * np.sqrt(pairs.distance**2 - along * (1 - 1 / anisotropy))
+    graph = sparse.csr_array((lengths, (pairs.first, pairs.second)), (len(cloud),) * 2)
+    found = dijkstra(graph, indices=witnesses)[:, candidates].T
+    return np.ascontiguousarray(np.minimum(found, lengths.sum()), np.float32)
+
+
+def _best_onsets(
+    travel: np.ndarray, times: np.ndarray, others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each candidate's, beside waves that arrive at the `others` times, and what it misses."""
+    # A focus fires as early as it can without reaching more than a few places too soon.
+    onset = np.partition(times - travel, -len(times) // 10, axis=1)[:, -len(times) // 10]
+    for _ in range(2):
+        own = onset[:, None] + travel < others
+        onset = onset + np.sum(own * (times - travel - onset[:, None]), 1) / (own.sum(1) + 0.1)
+    return onset, np.minimum(onset[:, None] + travel, others) - times
+
+
 def _settle(
     place: np.ndarray, paths: np.ndarray, times: np.ndarray, foci: int, rng: np.random.Generator
 ) -> Guess:
@@ -73,13 +113,7 @@ def _settle(
     for focus in np.tile(np.arange(foci), ROUNDS + 1):
         predicted = onsets[:, None] + slowness * paths[chosen]
         others = np.delete(predicted, focus, 0).min(0, initial=np.inf).astype(np.float32)
-        travel = np.float32(slowness) * paths
-        # A focus fires as early as it can without reaching more than a few places too soon.
-        onset = np.partition(times - travel, -len(times) // 10, axis=1)[:, -len(times) // 10]
-        for _ in range(2):
-            own = onset[:, None] + travel < others
-            onset = onset + np.sum(own * (times - travel - onset[:, None]), 1) / (own.sum(1) + 0.1)
-        misses = np.minimum(onset[:, None] + travel, others) - times
+        onset, misses = _best_onsets(np.float32(slowness) * paths, times, others)
         chosen[focus] = np.einsum("cw,cw->c", misses, misses).argmin()
         onsets[focus] = onset[chosen[focus]]
 

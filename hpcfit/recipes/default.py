@@ -23,6 +23,7 @@ from hpcfit.inference.window import Window
 from hpcfit.priors.projection import EncodedDistance, Projection
 from hpcfit.priors.scaling import network_shape
 from hpcfit.recipes import choices, refinement, tuning
+from hpcfit.recipes.counting import counting
 from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.filter_choices import is_filtered
 from hpcfit.recipes.filtering import filter_stages
@@ -30,6 +31,7 @@ from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.inputs import is_fully_guessed
 from hpcfit.recipes.ladder import lower_rungs
 from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.sources import HiddenFoci
 from hpcfit.recipes.wall import RESTARTS, Wall
 
 if TYPE_CHECKING:
@@ -268,7 +270,9 @@ def _polish(kit: _Kit) -> Stages:
     )
     if whole.widest_rim:
         stages.append(kit.once("choose the rim", choices.choose_rim))
-    if is_heart:
+    if isinstance(source := setup.inputs.source, HiddenFoci) and source.arrivals:
+        stages.append(counting(setup, source))
+    elif is_heart:
         stages.append(kit.polish("time the waves", tuning.timing_descent(setup)))
     is_alike = patch.recording.spacing == whole.recording.spacing and not is_heart
     return [

@@ -1,5 +1,6 @@
 """Turns a recording into an experiment on the devices, with the nudging that suits it."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,9 +19,10 @@ from hpcfit.numerics.platform import target_platform
 from hpcfit.parallel.budget import Budget
 from hpcfit.parallel.layout import Layout
 from hpcfit.parallel.plan import Plan
+from hpcfit.preparation.scales import Scales
 from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.sources import Paced
-from hpcfit.recipes.survey import Margins, Survey
+from hpcfit.recipes.survey import Margins
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
 from hpcfit.solvers.simulation import Simulation
 
@@ -88,9 +90,13 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
     )
     is_robust = options.fit.loss == "huber" or (options.fit.loss == "auto" and inputs.is_filmed)
 
+    scales = survey.scales
+    if whole.cloud and not is_alike:  # the mean of many beats has next to none of their noise
+        scales = dataclasses.replace(scales, noise=0.0)
+
     # Under noise, a wrong hidden start cannot be told from it for about two cycles.
     fitted, cycle = min(survey.fitted, recording.frames), survey.cycle
-    settles = options.later_defaults and survey.scales.noisy and not (survey.depth or inputs.driven)
+    settles = options.later_defaults and scales.noisy and not (survey.depth or inputs.driven)
     settling = round(min(2 * cycle, 0.5 * fitted)) if settles and fitted > 1.3 * cycle else 0
     has_source = is_alike and (is_whole or inputs.driven)
     experiment = Experiment(
@@ -102,7 +108,7 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
         source=source.forcing(recording, layout) if source and has_source else None,
         nudging=None
         if inputs.driven and is_alike
-        else _nudging(survey, depth, settling, _fading(layout, margins)),
+        else _nudging(scales, cycle, depth, settling, _fading(layout, margins)),
         edge_distance=_edge_distance(layout, open_axes, entry),
         fitted=fitted,
         distinct=min(fitted, round(PACED_CYCLES * cycle))
@@ -116,9 +122,8 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
 
 
 def _nudging(
-    survey: Survey, depth: float, settling: int, margins: tuple[Array, Array] | None
+    scales: Scales, cycle: float, depth: float, settling: int, margins: tuple[Array, Array] | None
 ) -> Nudging:
-    scales = survey.scales
     if depth:
         return WallNudging(
             np.int32(1),
@@ -134,7 +139,7 @@ def _nudging(
     if scales.noisy:
         # Over short spans the noise put in would outweigh what the parameters do.
         common["spread"] = max(common.get("spread", 0), 1.0)
-        common["interval"] = np.int32(max(1, round(0.5 * survey.cycle)))
+        common["interval"] = np.int32(max(1, round(0.5 * cycle)))
     if not settling:
         return Nudging(**common)
     return PhaseNudging(
@@ -147,7 +152,7 @@ def _nudging(
         direct_gain=np.float32(0.12),  # more would put in noise, and bias the parameters
         gross=OUTLIERS,
         # Until the hidden fields have seen a whole cycle, waves would also run backwards.
-        warm_up=np.int32(min(1.25 * survey.cycle, settling)),
+        warm_up=np.int32(min(1.25 * cycle, settling)),
     )
 
 

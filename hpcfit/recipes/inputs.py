@@ -128,7 +128,8 @@ class Inputs:
         lines = [*self.as_read.describe(), *self.survey.describe()]
         lines += [f"warning: {warning}" for warning in self.warnings]
         if isinstance(self.source, HiddenFoci):
-            lines.append(f"foci: {len(self.source.guesses[0].sites)}, to be located")
+            about = "about " * (len(self.source.counts) > 1)
+            lines.append(f"foci: {about}{len(self.source.guesses[0].sites)}, to be located")
         return [*lines, f"members: {len(self.guesses)}, for {' or '.join(self.searched)}"]
 
 

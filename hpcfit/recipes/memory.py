@@ -81,6 +81,6 @@ class MemoryPlan:
         resolution = COARSE if is_coarse else FINE
         steps = common_steps(steps_at(fastest, reaction, recording.dt, resolution))
         source = inputs.source if recording.cloud else None
-        foci = len(source.guesses[0].sites) if isinstance(source, HiddenFoci) else 0
+        foci = source.room if isinstance(source, HiddenFoci) else 0
         steps = inputs.options.solver.steps or steps
         return Footprint(len(model.fields), steps, recording, plan, foci)

@@ -9,7 +9,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 4
+DEFAULTS = 5
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -136,3 +136,8 @@ class Options(Table):
     def fourth_defaults(self) -> bool:
         """Likewise for the third: whether the values may say how the file is to be read."""
         return self.defaults not in (1, 2, 3)
+
+    @property
+    def fifth_defaults(self) -> bool:
+        """Likewise for the fourth."""
+        return self.defaults not in (1, 2, 3, 4)

@@ -1,5 +1,6 @@
 """The wave sources that a fit must find: their parameters, first guesses, and forcings."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -10,9 +11,10 @@ from hpcfit.errors import InputError
 from hpcfit.forcing.foci import Foci, site_names
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.geometry.view import FieldOfView
-from hpcfit.models.parameters import Parameter
+from hpcfit.inference.arrivals import Arrivals
+from hpcfit.models.parameters import Parameter, Params
 from hpcfit.parallel.layout import Layout
-from hpcfit.preparation.foci import Guess, locate_foci
+from hpcfit.preparation.foci import MOST, Guess, locate_foci
 from hpcfit.preparation.pacing import Pacing
 from hpcfit.preparation.resampling import resampled
 from hpcfit.preparation.scales import PATCH_FRAMES
@@ -28,8 +30,16 @@ BREVITY = 40  # pulses that would fill an action potential: short beside it, and
 
 @dataclass(frozen=True)
 class HiddenFoci:
+    """The parameters have room for the most of the `counts` that the fit may choose from.
+
+    A focus whose onset is past the `latest` is silent. Jobs of earlier defaults keep the guess's
+    number, and have no `arrivals`.
+    """
+
     guesses: list[Guess]
     survey: Survey
+    counts: range
+    arrivals: Arrivals | None
 
     @classmethod
     def find(cls, options: Options, survey: Survey) -> "HiddenFoci | None":
@@ -50,7 +60,40 @@ class HiddenFoci:
         if np.isfinite(arrival).sum() < 12:
             raise InputError(f"{recording.name}: waves reach too few points to locate their foci")
         count = None if wanted == "auto" else wanted
-        return cls(locate_foci(recording.cloud, arrival, count, options.seed), survey)
+        guesses = locate_foci(recording.cloud, arrival, count, options.seed)
+        guessed = len(guesses[0].sites)
+        if not options.fifth_defaults:
+            return cls(guesses, survey, range(guessed, guessed + 1), None)
+        return cls(guesses, survey, range(count or 1, (count or MOST) + 1), Arrivals.of(v))
+
+    @property
+    def room(self) -> int:
+        return self.counts[-1]
+
+    @functools.cached_property
+    def latest(self) -> float:
+        """Each frame until then costs more, so it is no later than half of the arrivals."""
+        guessed = self.guesses[0].sites[:, 3].max() + 1.5 * self._stride[1]
+        half = np.nanmedian(self.arrivals.recorded) if self.arrivals else -math.inf
+        return float(max(guessed, half * self.survey.recording.dt))
+
+    @property
+    def never(self) -> float:
+        """An onset in a frame in which no focus acts."""
+        return self.latest + self._duration + 2 * self.survey.recording.dt
+
+    def firing(self, params: Params) -> list[int]:
+        onsets = (params[site_names(number)[-1]] for number in range(self.room))
+        silent = self.never - self.survey.recording.dt if self.arrivals else math.inf
+        return [number for number, onset in enumerate(onsets) if onset < silent]
+
+    def silent_names(self, params: Params) -> frozenset[str]:
+        silent = set(range(self.room)) - set(self.firing(params))
+        return frozenset(name for number in silent for name in site_names(number))
+
+    @property
+    def _duration(self) -> float:
+        return self.survey.scales.duration / BREVITY
 
     @property
     def _stride(self) -> tuple[float, float]:
@@ -60,8 +103,8 @@ class HiddenFoci:
 
     @property
     def _onsets(self) -> tuple[float, float]:
-        onsets = self.guesses[0].sites[:, 3]
-        return onsets.min() - 1.5 * self._stride[1], onsets.max() + 1.5 * self._stride[1]
+        earliest = self.guesses[0].sites[:, 3].min() - 1.5 * self._stride[1]
+        return earliest, self.never if self.arrivals else self.latest
 
     def parameters(self) -> list[Parameter]:
         cloud, (length, time) = self.survey.recording.cloud, self._stride
@@ -69,7 +112,7 @@ class HiddenFoci:
         spans = [(x.min() - length / 4, x.max() + length / 4) for x in cloud.position.T]
         h = cloud.spacing
         found = [Parameter("site_radius", 2 * h, (0.7 * h, 5 * h), (2 * h, 2 * h), auxiliary=True)]
-        for number in range(len(self.guesses[0].sites)):
+        for number in range(self.room):
             each = zip(
                 site_names(number), [*spans, self._onsets], [*[length] * 3, time], strict=True
             )
@@ -83,8 +126,10 @@ class HiddenFoci:
         good = [
             guess for guess in self.guesses if guess.misfit < NEARLY_BEST * self.guesses[0].misfit
         ]
-        sites = good[member % len(good)].sites.copy()
-        sites[:, 3] = np.clip(sites[:, 3], *self._onsets)
+        found = good[member % len(good)].sites
+        sites = np.pad(found, ((0, self.room - len(found)), (0, 0)), "edge")
+        sites[:, 3] = np.clip(sites[:, 3], self._onsets[0], self.latest)
+        sites[len(found) :, 3] = self.never
         pairs = (zip(site_names(number), site, strict=True) for number, site in enumerate(sites))
         return {name: float(value) for pair in pairs for name, value in pair}
 
@@ -92,10 +137,10 @@ class HiddenFoci:
         assert view.cloud
         return Foci(
             layout.scatter(view.cloud.position.T.astype(np.float32)),
-            count=len(self.guesses[0].sites),
+            count=self.room,
             edge=EDGE * view.cloud.spacing,
-            duration=self.survey.scales.duration / BREVITY,
-            latest=float(self._onsets[1]),
+            duration=self._duration,
+            latest=self.latest,
             lead_in=max(0, math.ceil(-self._onsets[0] / self.survey.recording.dt)),
         )
 

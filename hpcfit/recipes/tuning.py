@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcfit.forcing.foci import Foci
 from hpcfit.inference.descent import Convergence, Descent, DescentSettings
 from hpcfit.inference.ensemble import Selection
 from hpcfit.inference.error_bars import VAGUEST
@@ -19,6 +20,7 @@ from hpcfit.inference.stages.steady import SteadySettings
 from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.sources import HiddenFoci
 from hpcfit.solvers.simulation import COARSE
 
 DescentOf = Callable[[Estimate], Descent]
@@ -30,6 +32,9 @@ FAINT_NOISE = 0.003  # less does not bias nudging
 RESPONSE = 2e-3  # the RMS change in v of a finite difference: far above rounding, and still linear
 LARGEST_DIFFERENCE = 0.1  # in logarithms, where the data hardly respond
 PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
+# A probe's move in a run from foci. A longer one would move the last fronts by a good part of their
+# width, and the descent would crawl along the slow parameters' valley.
+FAR_FRONTS = 5e-4
 MAP_HEADROOM = 1.5  # how far a map moves within one window
 LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
 
@@ -68,17 +73,36 @@ def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf
         convergence=convergence,
         beyond_starts=math.inf,
         prior_deviation=prior_deviation(setup),
+        difference=FAR_FRONTS if isinstance(experiment.source, Foci) else coarse.difference,
     )
     return _descent_of(problems, settings, rim)
 
 
 def timing_descent(setup: Setup) -> DescentOf:
     """While waves arrive at the wrong times, a step in the kinetics would only do harm."""
-    coarse, spaces = _coarse(setup, setup.whole), setup.inputs.spaces.values()
-    kinetics = (p.name for x in spaces for p in x.declared if not (p.auxiliary or p.length_power))
+    coarse, held = _coarse(setup, setup.whole), kinetics_of(setup) | {"site_radius"}
     region = dataclasses.replace(coarse.region, iterations=8)
-    held = frozenset({"site_radius", *kinetics})
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
+
+
+def arrival_settings(setup: Setup, silent: frozenset[str]) -> DescentSettings:
+    """Times of arrival cannot tell the kinetics from the diffusion, or a large ball that fires
+    late from a small one that fires early.
+    """
+    coarse = _coarse(setup, setup.whole)
+    return dataclasses.replace(
+        coarse,
+        members=1,
+        region=dataclasses.replace(coarse.region, iterations=15),
+        least_gain=0.04,
+        held=kinetics_of(setup) | {"site_radius"} | silent,
+        prior_deviation=VAGUEST,
+    )
+
+
+def kinetics_of(setup: Setup) -> frozenset[str]:
+    declared = (p for space in setup.inputs.spaces.values() for p in space.declared)
+    return frozenset(p.name for p in declared if not (p.auxiliary or p.length_power))
 
 
 def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
@@ -103,9 +127,14 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
 
 
 def _descent_of(problems: Problems, settings: DescentSettings, rim: int | None) -> DescentOf:
-    return lambda estimate: Descent(
-        problems(estimate), settings, estimate.rim if rim is None else rim
-    )
+    def descent_of(estimate: Estimate) -> Descent:
+        problem, source, held = problems(estimate), problems.inputs.source, settings.held
+        if isinstance(source, HiddenFoci) and problem.experiment.source:
+            held |= source.silent_names(problem.parameters.params(estimate.logs))
+        own = dataclasses.replace(settings, held=held)
+        return Descent(problem, own, estimate.rim if rim is None else rim)
+
+    return descent_of
 
 
 def starts(setup: Setup, problems: Problems) -> Starts:

@@ -10,8 +10,13 @@ from support.clouds import block, save
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.forcing.foci import site_names
+from hpcfit.preparation.foci import Guess
+from hpcfit.recipes.options import ModelSettings
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
+from hpcfit.service.runs.driver import Driver, Position
+from hpcfit.service.runs.packing import pack, rebuild, unpack
 
 TRUTH = dict(D=0.5, D_ani=0.8, k=8, a=0.08, eps0=0.06, mu1=0.2, mu2=0.3)
 GUESS = dict(D=0.6, D_ani=0.6, k=7, a=0.07, eps0=0.05, mu1=0.17, mu2=0.35)
@@ -49,6 +54,51 @@ def test_two_foci_are_found_under_the_surface(tmp_path, wall):
     recorded = xarray.load_dataset(wall.with_name("top.nc"))
     np.testing.assert_array_equal(ahead.position, recorded.position)
     assert np.nanmax(np.abs(ahead.v.values - recorded.v.values[36:])) < 0.02
+
+
+def misled(monkeypatch, wall, centres, settings=None):
+    """A fit of the foci and the diffusion, whose shortest paths gave these."""
+    guess = Guess(np.array([[*x, 0.0] for x in centres]), slowness=0.8, misfit=1, anisotropy=2.2)
+    monkeypatch.setattr("hpcfit.recipes.sources.locate_foci", lambda *_: [guess])
+    model = {
+        "name": "aliev-panfilov",
+        "guess": {name: GUESS[name] for name in ("D", "D_ani")},
+        "fix": {name: x for name, x in TRUTH.items() if "D" not in name},
+    }
+    job = load_job(wall, {"ensemble.members": 1} | (settings or {}))
+    return Fit.prepare(job.model_copy(update={"model": ModelSettings(**model)}))
+
+
+@pytest.mark.parametrize(
+    ("centres", "settings"),
+    [
+        ([(7, 6, 3)], {}),
+        ([(7, 6, 3), (17, 9, 4), (21, 13, 1), (12, 2, 2)], {}),
+        ([(7, 6, 3), (1, 1, 1)], {"sources.foci": 2}),
+    ],
+    ids=["too few", "too many", "as many as told, and one astray"],
+)
+def test_the_foci_are_counted_whatever_the_first_guess(monkeypatch, wall, centres, settings):
+    fit = misled(monkeypatch, wall, centres, settings)
+    stages = [x for x in fit.planned if x.name in ("search aliev-panfilov", "count the foci")]
+    position = Position.before(stages, fit.first_estimate())
+
+    def as_from_a_checkpoint(_):
+        kind = type(position.state)
+        position.state = rebuild(kind, unpack(pack(position.state)))
+
+    Driver(stages, fit.parameters, as_from_a_checkpoint).run(position)
+    inputs = fit.setup.inputs
+    params = inputs.space.params(position.estimate.logs)
+    sites = sorted([params[x] for x in site_names(n)[:3]] for n in inputs.source.firing(params))
+    assert len(sites) == len(FOCI)
+    assert np.linalg.norm(sites - FOCI, axis=1).max() < 1
+
+
+def test_a_job_of_earlier_defaults_keeps_its_stages_and_its_parameters(monkeypatch, wall):
+    fit = misled(monkeypatch, wall, [(7, 6, 3)], {"defaults": 4})
+    assert "time the waves" in [stage.name for stage in fit.planned]
+    assert fit.setup.inputs.space.free == ("D", "D_ani", "site_radius", *site_names(0))
 
 
 def test_adam_from_perlin_noise_at_scattered_points_resumes_on_other_devices(tmp_path, wall):

@@ -150,9 +150,7 @@ def find_sites(inputs: Inputs, film: Film, params: dict[str, float]) -> list[dic
         return []
     v = np.array(film.opening)
     if isinstance(inputs.source, HiddenFoci):
-        foci = (
-            [params[n] for n in site_names(i)] for i in range(len(inputs.source.guesses[0].sites))
-        )
+        foci = ([params[n] for n in site_names(i)] for i in inputs.source.firing(params))
 
         def fired_first(site: list[float]) -> bool:
             assert view.cloud

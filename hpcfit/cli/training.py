@@ -16,6 +16,7 @@ from hpcfit.service.runs.directory import RunDirectory
 
 class Network(enum.StrEnum):
     PRIOR = "prior"
+    PHASE_PRIOR = "phase-prior"
     ENCODER = "encoder"
 
 

@@ -39,7 +39,8 @@ class Arrivals:
         upstrokes = np.asarray(_share_before_upstroke(v[:-1], v[1:]))
         frames = np.arange(len(upstrokes)).reshape(-1, *[1] * (v.ndim - 1))
         first = np.min(frames + upstrokes, 0)
-        is_clear = np.isfinite(first) & ~(v[0] > 0.5)
+        # One that was excited before has lost its first upstroke, and shows a later beat's.
+        is_clear = np.isfinite(first) & ((v > 0.5).argmax(0) >= first)
         last = min(len(v) - 1, math.ceil(LEEWAY * np.quantile(first[is_clear], 0.99)) + 1)
         stays_at_rest = (v[: last + 1] <= 0.5).all(0)
         return cls(np.where(is_clear | stays_at_rest, np.minimum(first, last), np.nan), last)

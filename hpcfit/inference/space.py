@@ -3,6 +3,7 @@
 A parameter with a unit is moved in that unit, but its coordinate is called a logarithm too.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -56,6 +57,11 @@ class ParameterSpace:
     @property
     def start_box(self) -> tuple[np.ndarray, np.ndarray]:
         return self.logs(low for low, _ in self.starts), self.logs(high for _, high in self.starts)
+
+    def narrowed(self, limits: Mapping[str, Range]) -> "ParameterSpace":
+        pairs = zip(self.free, self.bounds, strict=True)
+        bounds = (np.clip(limits.get(name, span), *span).tolist() for name, span in pairs)
+        return dataclasses.replace(self, bounds=tuple(map(tuple, bounds)))
 
     def params(self, logs: Any) -> dict[str, Any]:
         """Every parameter, from the free ones' logarithms: on the host, or under a trace."""

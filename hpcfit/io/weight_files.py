@@ -30,7 +30,7 @@ def save_network(path: Path, network: Network, notes: dict[str, Any]) -> None:
 
 
 def load_network(kind: str, path: str | None = None) -> Any:
-    """The "prior" or "encoder" in this file, or else the one that comes with hpcfit."""
+    """The network of this kind in this file, or else the one that comes with hpcfit."""
     file = Path(path) if path else SHIPPED / f"{kind}.npz"
     if not file.is_file():
         raise InputError(f"{file}: no such file; name the weights.npz of 'hpcfit train {kind}'")

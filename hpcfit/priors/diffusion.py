@@ -34,22 +34,16 @@ class Prior(eqx.Module):
         clean = 2 * jnp.moveaxis(random_clip(data, keys[0], 1)[0], 0, -1) - 1
         level, lead = jax.random.uniform(keys[1], (2,))
         levels = level * jnp.array([jnp.minimum(1, 2 * lead**2), 1])
-        noise, (signal, spread) = jax.random.normal(keys[2], clean.shape), _mixture(levels)
+        noise, (signal, spread) = jax.random.normal(keys[2], clean.shape), mixture(levels)
         velocity = self.network(signal * clean + spread * noise, levels)
         return jnp.mean((velocity - (signal * noise - spread * clean)) ** 2)
 
     def _denoised(self, x: Array, levels: Array) -> Array:
-        signal, spread = _mixture(levels)
+        signal, spread = mixture(levels)
         return jnp.clip(signal * x - spread * self.network(x, levels), -1, 1)
 
     def _step(self, x: Array, levels: Array, lower: Array, key: Array) -> Array:
-        """A draw from the DDPM posterior at the `lower` levels."""
-        (signal, spread), (new_signal, new_spread) = _mixture(levels), _mixture(lower)
-        ratio = signal / new_signal
-        added = 1 - ratio**2
-        mean = ratio * new_spread**2 * x + new_signal * added * self._denoised(x, levels)
-        deviation = jnp.sqrt(added) * new_spread / spread
-        return mean / spread**2 + deviation * jax.random.normal(key, x.shape)
+        return posterior_draw(x, self._denoised(x, levels), levels, lower, key)
 
     def repaint(self, v: Array, key: Array) -> Array:
         """A recovery field for this voltage; both run from 0 to 1."""
@@ -89,11 +83,21 @@ class Prior(eqx.Module):
         return jnp.clip(jnp.stack([v, r.mean(0)]), 0, 1)
 
 
-def _mixture(levels: Array | float) -> tuple[Array, Array]:
+def mixture(levels: Array | float) -> tuple[Array, Array]:
     angle = jnp.pi / 2 * jnp.minimum(levels, 0.999)
     return jnp.cos(angle), jnp.sin(angle)
 
 
+def posterior_draw(x: Array, clean: Array, levels: Array, lower: Array, key: Array) -> Array:
+    """DDPM's step to the `lower` levels, given an estimate of the `clean` state."""
+    (signal, spread), (new_signal, new_spread) = mixture(levels), mixture(lower)
+    ratio = signal / new_signal
+    added = 1 - ratio**2
+    mean = ratio * new_spread**2 * x + new_signal * added * clean
+    deviation = jnp.sqrt(added) * new_spread / spread
+    return mean / spread**2 + deviation * jax.random.normal(key, x.shape)
+
+
 def _noised(x: Array, levels: Array | float, higher: Array, key: Array) -> Array:
-    ratio = _mixture(higher)[0] / _mixture(levels)[0]
+    ratio = mixture(higher)[0] / mixture(levels)[0]
     return ratio * x + jnp.sqrt(jnp.maximum(1 - ratio**2, 0)) * jax.random.normal(key, x.shape)

@@ -36,14 +36,15 @@ class Example(NamedTuple):
 
 
 @functools.cache
-def simulation() -> Simulation:
-    return Simulation(MODEL, Grid((SIDE, SIDE), SPACING))
+def simulation(side: int = SIDE) -> Simulation:
+    return Simulation(MODEL, Grid((side, side), SPACING))
 
 
 def run(state: Array, params: Params, frames: int) -> np.ndarray:
     """The states that follow this one."""
-    steps = np.int32(steps_for(simulation(), params, INTERVAL, RESOLUTION))
-    return np.array(_run(simulation(), state, jax.tree.map(np.float32, params), steps, frames))
+    sheet = simulation(state.shape[-1])
+    steps = np.int32(steps_for(sheet, params, INTERVAL, RESOLUTION))
+    return np.array(_run(sheet, state, jax.tree.map(np.float32, params), steps, frames))
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -51,13 +52,17 @@ def _run(sheet: Simulation, state: Array, params: Params, steps: Array, frames: 
     return rollout(sheet, params, state, Times(INTERVAL, frames, steps), for_gradient=False)[1]
 
 
+def random_parameters(rng: np.random.Generator) -> dict[str, float]:
+    return MODEL.complete(
+        {name: float(np.exp(rng.uniform(*np.log(span)))) for name, span in RANGES.items()}
+    )
+
+
 def example(seed: int, index: int, unseen: bool = False) -> Example:
     """Those that are `unseen` come from a stream that no training draws on."""
     rng = np.random.default_rng([seed, index, unseen])
     while True:
-        params = MODEL.complete(
-            {name: float(np.exp(rng.uniform(*np.log(span)))) for name, span in RANGES.items()}
-        )
+        params = random_parameters(rng)
         pattern = "multi-spiral" if index % 2 else "spiral"
         excited, refractory = starting_pattern(pattern, (SIDE, SIDE), rng, int(rng.integers(2, 6)))
         start = simulation().state_from(

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hpcfit.priors import examples
+from hpcfit.priors import examples, phase_examples
 from hpcfit.priors.diffusion import Prior
 from hpcfit.priors.encoder import CLIP, TOKENS, Encoder
+from hpcfit.priors.phase_prior import PhasePrior, as_observed
 from hpcfit.priors.scaling import prior_state
 
 NOISE = 0.3
+DENSITY = 10.0
 TRIALS = 8  # for each simulation
 
 
@@ -32,6 +34,22 @@ def prior_scores(prior: Prior, count: int) -> dict[str, float]:
         "error_of_r_equals_v": float(np.sqrt(np.mean(guessed))),
         "travels_the_right_way": float(np.mean(right)),
     }
+
+
+def phase_prior_scores(prior: PhasePrior, count: int) -> dict[str, float]:
+    """RMS errors in z, with so many electrodes to a squared wavelength."""
+    squares = []
+    for index in range(count):
+        example = jnp.float32(phase_examples.example(0, index, unseen=True))
+        keys = jax.random.split(jax.random.key(index), 1 + TRIALS)
+        given = as_observed(example, keys[0], DENSITY)
+        drawn = np.asarray(prior.draw(given, keys[1:]))
+        estimates = np.concatenate([given[None, ..., :2], drawn.mean(0)[None], drawn])
+        errors = (estimates - np.asarray(example)[..., :2])[:, np.asarray(example[..., 2]) > 0]
+        each = np.sum(errors**2, -1).mean(-1)
+        squares.append([*each[:2], each[2:].mean()])
+    names = "error_of_kriging", "error_of_the_mean_draw", "error_of_one_draw"
+    return dict(zip(names, np.sqrt(np.mean(squares, 0)).tolist(), strict=True))
 
 
 def encoder_scores(encoder: Encoder, blank: Encoder, count: int) -> dict[str, float]:

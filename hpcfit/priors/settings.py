@@ -10,7 +10,7 @@ from hpcfit.settings import Count, Positive, Table
 class TrainSettings(Table):
     """jobs/ holds the recipes of the weights that come with hpcfit, and larger ones."""
 
-    network: Literal["prior", "encoder"]
+    network: Literal["prior", "phase-prior", "encoder"]
     steps: Annotated[Count, Field(le=10**8)]
     batch: Annotated[Count, Field(le=2**16)]
     rate: Positive

@@ -1,4 +1,4 @@
-"""Data-parallel training of either network, a few steps at a time."""
+"""Data-parallel training of any of the networks, a few steps at a time."""
 
 import functools
 from dataclasses import dataclass
@@ -13,12 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hpcfit.inference.stage import StageState
+from hpcfit.priors import examples, phase_examples
 from hpcfit.priors.diffusion import Prior
 from hpcfit.priors.encoder import Encoder
-from hpcfit.priors.examples import training_set
+from hpcfit.priors.phase_prior import PhasePrior
 from hpcfit.priors.settings import TrainSettings
 
-Network = Prior | Encoder
+Network = Prior | PhasePrior | Encoder
+KINDS: dict[str, Any] = {"prior": Prior, "phase-prior": PhasePrior, "encoder": Encoder}
 Arrays = dict[str, Any]
 AXIS = "examples"
 
@@ -29,15 +31,15 @@ class TrainState(StageState):
 
 
 def untrained(settings: TrainSettings, seed: int) -> Network:
-    kind: Any = Prior if settings.network == "prior" else Encoder
-    return eqx.filter_jit(kind)(settings.width, settings.depth, jax.random.key(seed, impl="rbg"))
+    key = jax.random.key(seed, impl="rbg")
+    return eqx.filter_jit(KINDS[settings.network])(settings.width, settings.depth, key)
 
 
 @dataclass(frozen=True, eq=False)
 class Trainer:
     """Each example has its own random key, so the devices only change the rounding.
 
-    The moving average of the weights is V-JEPA's target encoder, and the result of either kind.
+    The moving average of the weights is V-JEPA's target encoder, and the result of every kind.
     """
 
     settings: TrainSettings
@@ -46,7 +48,8 @@ class Trainer:
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        return training_set(self.seed, self.settings.simulations)
+        source = phase_examples if self.settings.network == "phase-prior" else examples
+        return source.training_set(self.seed, self.settings.simulations)
 
     @functools.cached_property
     def _start(self) -> Network:
@@ -114,7 +117,7 @@ class Trainer:
         move, moments = optax.scale_by_adam(b2=0.99).update(gradient, moments)
         weights = old["weights"] - rate(step) * move
         memory: Any = self._start.memory
-        if isinstance(self._start, Prior):  # an encoder that is its own target collapses
+        if not isinstance(self._start, Encoder):  # an encoder that is its own target collapses
             memory = jnp.minimum(memory, (1 + step) / (10 + step))
         return {
             "weights": weights,

@@ -52,7 +52,8 @@ class UNet(eqx.Module):
     grow: list[Array]
     exit: Convolution
 
-    def __init__(self, channels: int, width: int, depth: int, key: Array) -> None:
+    def __init__(self, channels: int, width: int, depth: int, key: Array, given: int = 0) -> None:
+        """Its input has so many `given` channels more than its output."""
         keys = iter(jax.random.split(key, 3 + 2 * len(LEVELS) * (depth + 1)))
         widths, context = [width * factor for factor in LEVELS], 4 * width
 
@@ -60,7 +61,7 @@ class UNet(eqx.Module):
             return jax.random.normal(next(keys), (inputs, outputs)) / inputs**0.5
 
         self.embedding = eqx.nn.Linear(channels * FREQUENCIES, context, key=next(keys))
-        self.entry = Convolution(channels, width, next(keys))
+        self.entry = Convolution(channels + given, width, next(keys))
         self.down = [[Block(w, context, next(keys)) for _ in range(depth)] for w in widths]
         self.up = [[Block(w, context, next(keys)) for _ in range(depth)] for w in widths]
         self.shrink = [matrix(4 * w, 2 * w) for w in widths[:-1]]

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfit.forcing.foci import site_names
-from hpcfit.inference.descent import Descent, MemberIterate
+from hpcfit.inference.descent import Descent
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.inference.stages.counting import Counting
 from hpcfit.preparation.foci import another_focus
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
-from hpcfit.recipes.tuning import arrival_settings, kinetics_of
+from hpcfit.recipes.tuning import arrival_settings
 
 DIFFUSION_LEEWAY = 3.0  # around the guess, whose speeds are within about a third
 
@@ -37,11 +37,12 @@ def counting(setup: Setup, foci: HiddenFoci) -> Counting:
 
 @dataclass(frozen=True)
 class Sites:
-    """The foci of an estimate's best member, and of points like it."""
+    """The foci of one member, and of points like its own."""
 
     setup: Setup
     foci: HiddenFoci
     estimate: Estimate
+    member: int
 
     def firing(self, point: np.ndarray) -> list[int]:
         return self.foci.firing(self._space.params(point))
@@ -67,32 +68,20 @@ class Sites:
         return self._with(point, dict(zip(site_names(number), site, strict=True)))
 
     def descent(self, point: np.ndarray) -> Descent:
-        settings = arrival_settings(self.setup, self.foci.silent_names(self._space.params(point)))
-        problem = dataclasses.replace(self.setup.whole(self.estimate), parameters=self._narrowed)
-        return Descent(problem, settings, 0, self.foci.arrivals)
-
-    def adopt(self, found: MemberIterate) -> None:
-        """Every active member does, and keeps only its own kinetics."""
-        members, best = self.estimate.members, self.estimate.members.best
-        shared = np.flatnonzero([name not in kinetics_of(self.setup) for name in self._space.free])
-        members.logs[np.ix_(members.active, shared)] = found.point[shared]
-        members.loss[members.active] *= found.loss / members.loss[best]  # which keeps their order
-
-    @property
-    def _space(self) -> ParameterSpace:
-        return self.setup.inputs.spaces[self.estimate.model]
-
-    @property
-    def _narrowed(self) -> ParameterSpace:
-        """Else an absurd anisotropy would stand in for a missing focus."""
-        space, guess = self._space, self._space.params(self.estimate.logs)
+        """The diffusion is bounded, or an absurd anisotropy would stand in for a missing focus."""
+        guess = self._space.params(self.estimate.members.logs[self.member])
         limits = {
             "D": (guess["D"] / DIFFUSION_LEEWAY, guess["D"] * DIFFUSION_LEEWAY),
             "D_ani": (0, (guess["D"] + guess.get("D_ani", 0)) * DIFFUSION_LEEWAY),
         }
-        pairs = zip(space.free, space.bounds, strict=True)
-        bounds = (np.clip(limits.get(name, span), *span).tolist() for name, span in pairs)
-        return dataclasses.replace(space, bounds=tuple(map(tuple, bounds)))
+        space = self._space.narrowed(limits)
+        problem = dataclasses.replace(self.setup.whole(self.estimate), parameters=space)
+        descent = Descent(problem, arrival_settings(self.setup), 0, self.foci.arrivals)
+        return self.foci.restricted(descent, point[None, :-1])
+
+    @property
+    def _space(self) -> ParameterSpace:
+        return self.setup.inputs.spaces[self.estimate.model]
 
     def _with(self, point: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
         space = self._space

@@ -24,6 +24,7 @@ from hpcfit.priors.projection import EncodedDistance, Projection
 from hpcfit.priors.scaling import network_shape
 from hpcfit.recipes import choices, refinement, tuning
 from hpcfit.recipes.counting import counting
+from hpcfit.recipes.electrodes import BetweenElectrodes
 from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.filter_choices import is_filtered
 from hpcfit.recipes.filtering import filter_stages
@@ -37,11 +38,17 @@ from hpcfit.recipes.wall import RESTARTS, Wall
 if TYPE_CHECKING:
     from hpcfit.priors.diffusion import Prior
     from hpcfit.priors.encoder import Encoder
+    from hpcfit.priors.phase_prior import PhasePrior
 
 Stages = list[Stage[Any]]
 
 
-def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None" = None) -> Stages:
+def recipe(
+    setup: Setup,
+    prior: "Prior | None" = None,
+    encoder: "Encoder | None" = None,
+    phase_prior: "PhasePrior | None" = None,
+) -> Stages:
     options, survey, experiment = setup.inputs.options, setup.inputs.survey, setup.whole.experiment
     band = survey.scales.wavelength / min(survey.recording.spacing, default=1.0)
     kit = _Kit(
@@ -54,6 +61,8 @@ def recipe(setup: Setup, prior: "Prior | None" = None, encoder: "Encoder | None"
     stages = _ladder(kit) if options.fit.ladder else _search(kit)
     if options.fit.method == "adam":
         stages.append(_adam(kit))
+    elif phase_prior:
+        stages += _between_electrodes(kit, phase_prior)
     elif survey.depth and experiment.nudging:
         stages += _through_the_wall(kit)
     elif setup.inputs.suits_the_filter:
@@ -122,6 +131,16 @@ def _through_the_wall(kit: "_Kit") -> Stages:
         kit.once("recover the state", choices.find_state),
         kit.refine("look through the wall", lambda *_: wall.windows(), cost=20),
         *[restarts] * bool(fit.standard_errors),
+    ]
+
+
+def _between_electrodes(kit: "_Kit", prior: "PhasePrior") -> Stages:
+    plan = BetweenElectrodes(kit.setup)
+    return [
+        plan.proposing(
+            "try the prior's states", prior, kit.refine("trial", lambda *_: plan.trial_windows())
+        ),
+        kit.refine("fit between the electrodes", lambda *_: plan.last_windows(), cost=4),
     ]
 
 
@@ -207,13 +226,12 @@ class _Kit:
 
 def _search(kit: _Kit) -> Stages:
     inputs, patch = kit.setup.inputs, kit.setup.patch
-    # One surface of a wall is a worse guide than a fair guess.
+    # One surface of a wall is a worse guide than a fair guess, and so are a few electrodes.
+    is_hidden = (inputs.survey.depth and not inputs.driven) or inputs.options.learned.phase_prior
     is_guessed = len(inputs.guesses) == 1 and is_fully_guessed(
         inputs.space.declared, inputs.guesses[0], inputs.options
     )
-    if inputs.options.fit.method == "adam" or (
-        inputs.survey.depth and not inputs.driven and is_guessed
-    ):
+    if inputs.options.fit.method == "adam" or (is_hidden and is_guessed):
         return [kit.search(next(iter(inputs.models)), patch, starts_only=True)]
     stages: Stages = [kit.search(model, patch) for model in inputs.searched]
     if inputs.recording.cloud and "D_ani" in inputs.space.free and "D_ani" not in inputs.guesses[0]:

@@ -38,6 +38,8 @@ DRIVEN_SIDE = 8  # cells, that a binned patch keeps
 DRIVEN_RISE = 2.5  # cells to an upstroke there
 FILTERED_CYCLES = 2.5  # one to forget the first state, and enough to tell a pixel's drift
 FILTERED_PIXELS = 512**2  # every device holds all the filter's lanes
+PHASE_ELECTRODES = (8, 2048)  # kriging takes the cube of their number
+PHASE_CYCLES = 2  # one gives the phases, and the next tells the proposals apart
 MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
 
 Guess = Mapping[str, float]
@@ -104,8 +106,7 @@ class Inputs:
             or not options.recording.drift
             or options.recording.scale == "global"
             or max(options.devices.split or (1,)) > 1
-            or options.learned.prior
-            or options.learned.perceptual
+            or options.learned.is_used
             or self.measurement
         )
         is_plain = not (self.source or self.space.mapped)
@@ -169,7 +170,8 @@ def make_inputs(request: Request) -> Inputs:
     for where, names in mentions.items():
         check_names(declared[models[0].name], names, where, models[0].name)
     is_guessed = is_fully_guessed(declared[models[0].name], rows[0], options)
-    count = 1 if found.depth and is_guessed else CAMERA_MEMBERS if is_filmed else MEMBERS
+    is_hidden = found.depth or options.learned.phase_prior
+    count = 1 if is_hidden and is_guessed else CAMERA_MEMBERS if is_filmed else MEMBERS
     if options.ensemble.starts or options.fit.method == "adam":
         count = len(rows)
     count = options.ensemble.members or count
@@ -276,8 +278,37 @@ def _check_method(options: Options, found: Survey) -> None:
             raise InputError("fit.method: adam fits no fields, pacing or foci; use synchronise")
     if (learned.prior or learned.perceptual or options.fit.ladder) and not recording.is_sheet:
         raise InputError("the prior, the perceptual loss and the ladder work on 2D movies only")
+    if learned.phase_prior:
+        _check_phase_prior(options, found)
     if has_maps and (recording.cloud or not recording.shape):
         raise InputError("tissue.fields: parameters can vary in space on grids only")
+
+
+def _check_phase_prior(options: Options, found: Survey) -> None:
+    recording, fit, learned = found.recording, options.fit, options.learned
+    electrodes = recording.is_sheet and found.electrode_gap and Activity.of(recording).seen.sum()
+    if not PHASE_ELECTRODES[0] <= electrodes <= PHASE_ELECTRODES[1]:
+        raise InputError(
+            "learned.phase_prior: it needs a sheet seen by {} to {} electrodes, and not a movie "
+            "or a wall".format(*PHASE_ELECTRODES)
+        )
+    if not found.fitted >= PHASE_CYCLES * found.cycle >= PHASE_CYCLES * 4:
+        raise InputError(
+            f"learned.phase_prior: it needs {PHASE_CYCLES} cycles of 4 frames or more, and "
+            f"{recording.name} has {found.fitted / found.cycle:.1f} of {found.cycle:.0f}"
+        )
+    others = {
+        "fit.method = adam": fit.method == "adam",
+        "fit.refine = false": fit.refine is False,
+        "fit.rim": fit.rim,
+        "several members": (options.ensemble.members or 1) > 1 or options.ensemble.starts,
+        "a stimulus": options.stimulus or found.pacing,
+        "learned.prior": learned.prior,
+        "learned.perceptual": learned.perceptual,
+        "tissue.fields": options.tissue.fields not in ("auto", ()),
+    }
+    for name in (name for name, is_set in others.items() if is_set):
+        raise InputError(f"learned.phase_prior: it cannot be combined with {name}")
 
 
 def _mentions(request: Request) -> dict[str, list[str]]:

@@ -52,10 +52,16 @@ class SourceSettings(Table):
 
 class LearnedSettings(Table):
     prior: bool = False
+    phase_prior: bool = False
     reproject: Whole = 0
     perceptual: NonNegative = 0.0
     prior_weights: str | None = None
+    phase_prior_weights: str | None = None
     encoder_weights: str | None = None
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self.prior or self.phase_prior or self.perceptual)
 
 
 class StimulusSettings(Table):

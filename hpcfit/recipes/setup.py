@@ -78,7 +78,7 @@ def _plans(inputs: Inputs, devices: int) -> tuple[Plan, Plan]:
     memory = settings.memory_gb * 1e9 if settings.memory_gb else from_leader(memory_per_device)
     needs = MemoryPlan(inputs)
     side_by_side = members if options.fit.method == "adam" or not options.ensemble.drop else 1
-    splittable = inputs.is_splittable and not (options.learned.prior or options.learned.perceptual)
+    splittable = inputs.is_splittable and not options.learned.is_used
     if not splittable and (
         max(settings.split or (1,)) > 1 or settings.groups not in (None, devices)
     ):

@@ -1,5 +1,6 @@
 """The wave sources that a fit must find: their parameters, first guesses, and forcings."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from hpcfit.forcing.foci import Foci, site_names
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference.arrivals import Arrivals
+from hpcfit.inference.descent import Descent
 from hpcfit.models.parameters import Parameter, Params
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.foci import MOST, Guess, locate_foci
@@ -87,9 +89,19 @@ class HiddenFoci:
         silent = self.never - self.survey.recording.dt if self.arrivals else math.inf
         return [number for number, onset in enumerate(onsets) if onset < silent]
 
-    def silent_names(self, params: Params) -> frozenset[str]:
-        silent = set(range(self.room)) - set(self.firing(params))
-        return frozenset(name for number in silent for name in site_names(number))
+    def restricted(self, descent: Descent, logs: np.ndarray) -> Descent:
+        """Foci that are silent in every row of `logs` are held, and firing ones go on firing."""
+        space = descent.problem.parameters
+        firing = [set(self.firing(space.params(row))) for row in logs]
+        silent = set(range(self.room)).difference(*firing)
+        held = descent.settings.held.union(*map(site_names, silent))
+        always = set(range(self.room)).intersection(*firing)
+        space = space.narrowed({site_names(n)[-1]: (-math.inf, self.latest) for n in always})
+        return dataclasses.replace(
+            descent,
+            problem=dataclasses.replace(descent.problem, parameters=space),
+            settings=dataclasses.replace(descent.settings, held=held),
+        )
 
     @property
     def _duration(self) -> float:

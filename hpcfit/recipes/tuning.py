@@ -80,12 +80,12 @@ def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf
 
 def timing_descent(setup: Setup) -> DescentOf:
     """While waves arrive at the wrong times, a step in the kinetics would only do harm."""
-    coarse, held = _coarse(setup, setup.whole), kinetics_of(setup) | {"site_radius"}
+    coarse, held = _coarse(setup, setup.whole), _untimed(setup)
     region = dataclasses.replace(coarse.region, iterations=8)
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
 
 
-def arrival_settings(setup: Setup, silent: frozenset[str]) -> DescentSettings:
+def arrival_settings(setup: Setup) -> DescentSettings:
     """Times of arrival cannot tell the kinetics from the diffusion, or a large ball that fires
     late from a small one that fires early.
     """
@@ -95,14 +95,15 @@ def arrival_settings(setup: Setup, silent: frozenset[str]) -> DescentSettings:
         members=1,
         region=dataclasses.replace(coarse.region, iterations=15),
         least_gain=0.04,
-        held=kinetics_of(setup) | {"site_radius"} | silent,
+        held=_untimed(setup),
         prior_deviation=VAGUEST,
     )
 
 
-def kinetics_of(setup: Setup) -> frozenset[str]:
+def _untimed(setup: Setup) -> frozenset[str]:
     declared = (p for space in setup.inputs.spaces.values() for p in space.declared)
-    return frozenset(p.name for p in declared if not (p.auxiliary or p.length_power))
+    kinetics = (p.name for p in declared if not (p.auxiliary or p.length_power))
+    return frozenset({"site_radius", *kinetics})
 
 
 def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
@@ -128,11 +129,10 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
 
 def _descent_of(problems: Problems, settings: DescentSettings, rim: int | None) -> DescentOf:
     def descent_of(estimate: Estimate) -> Descent:
-        problem, source, held = problems(estimate), problems.inputs.source, settings.held
-        if isinstance(source, HiddenFoci) and problem.experiment.source:
-            held |= source.silent_names(problem.parameters.params(estimate.logs))
-        own = dataclasses.replace(settings, held=held)
-        return Descent(problem, own, estimate.rim if rim is None else rim)
+        descent = Descent(problems(estimate), settings, estimate.rim if rim is None else rim)
+        if isinstance(foci := problems.inputs.source, HiddenFoci) and problems.experiment.source:
+            return foci.restricted(descent, estimate.members.logs[estimate.members.active])
+        return descent
 
     return descent_of
 

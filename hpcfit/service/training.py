@@ -20,7 +20,8 @@ from hpcfit.parallel.devices import start_devices
 from hpcfit.parallel.layout import Layout
 from hpcfit.parallel.processes import from_leader
 from hpcfit.priors.diffusion import Prior
-from hpcfit.priors.scores import encoder_scores, prior_scores
+from hpcfit.priors.phase_prior import PhasePrior
+from hpcfit.priors.scores import encoder_scores, phase_prior_scores, prior_scores
 from hpcfit.priors.training import AXIS, Trainer, TrainState, untrained
 from hpcfit.service.jobs.given import NOTHING
 from hpcfit.service.jobs.job import Job
@@ -62,11 +63,12 @@ class Train(Stage[TrainState]):
         seed = self.trainer.seed
         network = self.trainer.network(average)
         count, blank = min(MOST_SCORED, settings.simulations), cast(Any, untrained(settings, seed))
-        scores = (
-            prior_scores(network, count)
-            if isinstance(network, Prior)
-            else encoder_scores(network, blank, count)
-        )
+        if isinstance(network, Prior):
+            scores = prior_scores(network, count)
+        elif isinstance(network, PhasePrior):
+            scores = phase_prior_scores(network, count)
+        else:
+            scores = encoder_scores(network, blank, count)
         save_network(
             self.weights, network, {"train": settings.model_dump(), "seed": seed, "scores": scores}
         )

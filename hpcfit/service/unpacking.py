@@ -28,12 +28,13 @@ def unpack(job: Job, given: Given = NOTHING) -> Inputs:
     return make_inputs(request)
 
 
-def networks_of(job: Job) -> tuple[Any, Any]:
-    """The prior and the encoder, each only if it is used."""
+def networks_of(job: Job) -> tuple[Any, Any, Any]:
+    """The prior, the encoder and the phase prior, each only if it is used."""
     learned = job.learned
     return (
         load_network("prior", learned.prior_weights) if learned.prior else None,
         load_network("encoder", learned.encoder_weights) if learned.perceptual else None,
+        load_network("phase-prior", learned.phase_prior_weights) if learned.phase_prior else None,
     )
 
 

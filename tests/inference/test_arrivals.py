@@ -25,7 +25,8 @@ def test_a_logistic_front_is_timed_exactly_and_only_once():
 
 
 def test_a_point_that_rests_is_late_and_one_that_was_missed_is_unknown():
-    v = np.float32(beat(np.array([5.3, 99, -4, 7.5, 7.5, 7.5])))
+    arrival = np.array([5.3, 99, -4, 7.5, 7.5, 7.5])
+    v = np.float32(beat(arrival) + beat(arrival + 22))
     v[:, 3], v[7, 4], v[3, 5] = np.nan, np.nan, np.nan
     found = Arrivals.of(v)
     expected = [5.3, found.last, np.nan, np.nan, np.nan, 7.5]

@@ -69,6 +69,17 @@ def misled(monkeypatch, wall, centres, settings=None):
     return Fit.prepare(job.model_copy(update={"model": ModelSettings(**model)}))
 
 
+def counted(fit):
+    stages = [x for x in fit.planned if x.name in ("search aliev-panfilov", "count the foci")]
+    position = Position.before(stages, fit.first_estimate())
+
+    def as_from_a_checkpoint(_):
+        position.state = rebuild(type(position.state), unpack(pack(position.state)))
+
+    Driver(stages, fit.parameters, as_from_a_checkpoint).run(position)
+    return position.estimate
+
+
 @pytest.mark.parametrize(
     ("centres", "settings"),
     [
@@ -80,19 +91,19 @@ def misled(monkeypatch, wall, centres, settings=None):
 )
 def test_the_foci_are_counted_whatever_the_first_guess(monkeypatch, wall, centres, settings):
     fit = misled(monkeypatch, wall, centres, settings)
-    stages = [x for x in fit.planned if x.name in ("search aliev-panfilov", "count the foci")]
-    position = Position.before(stages, fit.first_estimate())
-
-    def as_from_a_checkpoint(_):
-        kind = type(position.state)
-        position.state = rebuild(kind, unpack(pack(position.state)))
-
-    Driver(stages, fit.parameters, as_from_a_checkpoint).run(position)
     inputs = fit.setup.inputs
-    params = inputs.space.params(position.estimate.logs)
+    params = inputs.space.params(counted(fit).logs)
     sites = sorted([params[x] for x in site_names(n)[:3]] for n in inputs.source.firing(params))
     assert len(sites) == len(FOCI)
     assert np.linalg.norm(sites - FOCI, axis=1).max() < 1
+
+
+def test_each_member_that_is_kept_counts_its_own_foci(monkeypatch, wall):
+    settings = {"ensemble.members": 2, "ensemble.drop": False}
+    fit = misled(monkeypatch, wall, [*FOCI, (12, 2, 2)], settings)
+    members, inputs = counted(fit).members, fit.setup.inputs
+    assert [len(inputs.source.firing(inputs.space.params(x))) for x in members.logs] == [2, 2]
+    assert not np.array_equal(*members.logs)
 
 
 def test_a_job_of_earlier_defaults_keeps_its_stages_and_its_parameters(monkeypatch, wall):

@@ -24,7 +24,7 @@ def recipe(kind, **changes):
     return load_job(ROOT / "jobs" / f"train-{kind}.toml", changes)
 
 
-@pytest.mark.parametrize("kind", ["prior", "encoder"])
+@pytest.mark.parametrize("kind", ["prior", "phase-prior", "encoder"])
 def test_the_weights_are_small_and_came_from_their_recipe(kind):
     with np.load(SHIPPED / f"{kind}.npz", allow_pickle=False) as arrays:
         assert json.loads(arrays["notes"].tobytes())["train"] == recipe(kind).train.model_dump()

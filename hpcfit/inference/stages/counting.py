@@ -35,9 +35,6 @@ class Sites(Protocol):
     def descent(self, point: np.ndarray) -> Descent:
         """In which those that fire move."""
 
-    def adopt(self, found: MemberIterate) -> None:
-        """Gives the estimate these foci."""
-
 
 @dataclass
 class Change:
@@ -47,6 +44,7 @@ class Change:
 
 @dataclass(kw_only=True)
 class CountingState(StageState):
+    members: list[int]  # that are left, the present one first
     trial: MemberIterate
     kept: MemberIterate | None = None
     untried: list[Change] = field(default_factory=list)
@@ -55,7 +53,7 @@ class CountingState(StageState):
 
 @dataclass(frozen=True, kw_only=True)
 class Counting(Stage[CountingState]):
-    """It ends when no single change is worth keeping.
+    """Each active member in turn goes on until no single change is worth keeping.
 
     Args:
         counts: How many may fire.
@@ -65,7 +63,7 @@ class Counting(Stage[CountingState]):
         most_changes: How many it may keep.
     """
 
-    sites_of: Callable[[Estimate], Sites]
+    sites_of: Callable[[Estimate, int], Sites]
     counts: range
     margin: float
     negligible: float
@@ -74,16 +72,14 @@ class Counting(Stage[CountingState]):
     state_type: ClassVar = CountingState
 
     def start(self, estimate: Estimate) -> CountingState:
-        point = estimate.members.points[estimate.members.best]
-        trial = self.sites_of(estimate).descent(point).at(point)
-        return CountingState(estimate=estimate, trial=trial)
+        return self._first_trial(estimate, estimate.members.active.tolist())
 
     def step(self, state: CountingState) -> CountingState:
-        sites, trial = self.sites_of(state.estimate), state.trial
+        sites, trial = self.sites_of(state.estimate, state.members[0]), state.trial
         descent = sites.descent(trial.point)
         trust_region.advance(descent, [trial], descent.settings.region)
         to_beat = self._loss_to_beat(sites, state)
-        state.progress += (0.99 - state.progress) / USUAL_ITERATIONS
+        state.progress += (0.99 - state.progress) / USUAL_ITERATIONS / len(state.members)
         is_hopeful = trial.loss * (1 - trial.gain) < self.hopeless * to_beat
         if trial.running and is_hopeful and trial.loss > self.negligible / 4:
             return state
@@ -92,18 +88,25 @@ class Counting(Stage[CountingState]):
             state.kept, state.changes = trial, state.changes + 1
             state.untried = self._changes(sites, trial) * (state.changes <= self.most_changes)
         if not (state.kept and state.untried):
-            state.progress = 1.0
-            return state
+            return self._next_member(state)
         change, point = state.untried.pop(0), state.kept.point
         point = point if change.silenced is None else sites.without(point, change.silenced)
         point = sites.with_another(point) if change.adds else point
         state.trial = sites.descent(point).at(point)
         return state
 
-    def finish(self, state: CountingState) -> Estimate:
+    def _first_trial(self, estimate: Estimate, members: list[int]) -> CountingState:
+        point = estimate.members.points[members[0]]
+        trial = self.sites_of(estimate, members[0]).descent(point).at(point)
+        return CountingState(estimate=estimate, members=members, trial=trial)
+
+    def _next_member(self, state: CountingState) -> CountingState:
+        members, (done, *left) = state.estimate.members, state.members
         if state.kept:
-            self.sites_of(state.estimate).adopt(state.kept)
-        return state.estimate
+            members.logs[done], members.loss[done] = state.kept.point[:-1], state.kept.loss
+        following = self._first_trial(state.estimate, left) if left else state
+        following.progress = state.progress if left else 1.0
+        return following
 
     def _loss_to_beat(self, sites: Sites, state: CountingState) -> float:
         if state.kept is None:

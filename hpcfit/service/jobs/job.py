@@ -140,6 +140,7 @@ PATH_KEYS = (
     "ensemble.starts",
     "fit.start_from",
     "learned.prior_weights",
+    "learned.phase_prior_weights",
     "learned.encoder_weights",
 )
 """Files that a job names. A run compares their content, so they may move."""

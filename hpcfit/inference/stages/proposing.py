@@ -1,0 +1,99 @@
+"""Tries several whole states as starts, where nudging would never find the right waves.
+
+Gradients move a rotor, but neither make nor remove one. So many proposals are run, and the few that
+follow the data best are fitted in turn, until one is convincing.
+"""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from jax import Array
+
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.probing import probe_one
+from hpcfit.inference.replay import replay, sums_of, with_stable_steps
+from hpcfit.inference.stage import Stage, StageState
+from hpcfit.inference.stages.refine import Refine, RefineState
+
+
+@dataclass(kw_only=True)
+class ProposingState(StageState):
+    starts: Array | None = None  # the best first, as (start, field, *space)
+    done: int = 0
+    fitting: RefineState | None = None
+    best: Estimate | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposing(Stage[ProposingState]):
+    """The estimate becomes that of the best start.
+
+    Args:
+        propose: States at the first of the `ranked` frames, as (proposal, field, *space).
+        ranked: The frames over which their free runs are compared with the data.
+        most: How many of them may be fitted.
+        refine: Fits one.
+        convincing: A mean squared error that wrong waves never reach.
+    """
+
+    propose: Callable[[Estimate], np.ndarray]
+    ranked: range
+    most: int
+    refine: Refine
+    convincing: float
+    state_type: ClassVar = ProposingState
+
+    def start(self, estimate: Estimate) -> ProposingState:
+        problem = self.refine.problem_of(estimate)
+        return ProposingState(estimate=with_stable_steps(problem, estimate))
+
+    def step(self, state: ProposingState) -> ProposingState:
+        layout = self.refine.problem_of(state.estimate).layout
+        if state.starts is None:
+            state.starts = layout.scatter(self._best_proposals(state.estimate))
+            return state
+        if state.fitting is None:
+            trial = dataclasses.replace(
+                state.estimate,
+                members=copy.deepcopy(state.estimate.members),
+                anchor=self.ranked.start,
+                state=layout.select(state.starts, state.done),
+            )
+            state.fitting = self.refine.start(trial)
+        fitting = state.fitting = self.refine.step(state.fitting)
+        state.progress = (state.done + fitting.progress) / len(state.starts)
+        state.milestone = fitting.progress >= 1
+        if state.milestone:
+            loss = fitting.estimate.loss = self._mean_square(fitting)
+            if not state.best or loss < (state.best.loss or 0):
+                state.best = fitting.estimate
+            state.done, state.fitting = state.done + 1, None
+            state.progress = 1.0 if loss < self.convincing else state.progress
+        return state
+
+    def finish(self, state: ProposingState) -> Estimate:
+        return state.best or state.estimate
+
+    def _best_proposals(self, estimate: Estimate) -> np.ndarray:
+        problem, proposals = self.refine.problem_of(estimate), self.propose(estimate)
+        count, observer = problem.probes, problem.observer(free=True)
+        runs = problem.runs(np.tile(estimate.logs, (count, 1)), 0, estimate.steps)
+        squares = []
+        for first in range(0, len(proposals), count):
+            batch = proposals.take(range(first, first + count), 0, mode="clip")
+            states = problem.layout.scatter(np.concatenate(batch)[None])
+            probed = probe_one(problem.experiment, observer, runs, self.ranked, 0, states)
+            squares.extend(probed.squares.sum(0))
+        return proposals[np.argsort(squares[: len(proposals)])[: self.most]]
+
+    def _mean_square(self, fitted: RefineState) -> float:
+        """Over the last window, whose own loss is robust on a scale of its own."""
+        estimate, frames = fitted.estimate, fitted.windows[-1].frames
+        run = replay(self.refine.problem_of(estimate), estimate, frames, estimate.state, free=True)
+        count, _, _, squares, _ = sums_of(run).sum(0)
+        return float(squares / count) if count and math.isfinite(squares) else math.inf

@@ -1,0 +1,109 @@
+"""Whole states of any model that agree with a few electrodes, from the phase prior's draws."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # which loads its parts on first use
+
+from hpcfit.geometry.patterns import wave_at
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.problem import Problem, ProblemOf
+from hpcfit.inference.replay import replay
+from hpcfit.priors import phases
+from hpcfit.priors.phase_examples import WAVELENGTH, resized
+from hpcfit.priors.phase_prior import LARGEST, PhasePrior
+
+SHORTEST = 1.5  # gaps between electrodes; a shorter wave fits any values
+TIMING_ELECTRODES = 256  # in the middle of the array, which give the wavelength
+UPSTROKE = 0.2  # cycles before the first harmonic's peak
+BINS = 64  # along each side of the plane of z
+ALIKE = 8  # cells of the model's own run, whose states are averaged in a bin
+
+
+@dataclass(frozen=True, eq=False)
+class Proposals:
+    """So many states at the `frame`, of waves whose `period` is in frames."""
+
+    prior: PhasePrior
+    problem_of: ProblemOf
+    frame: int
+    period: float
+    count: int
+    seed: int
+
+    def __call__(self, estimate: Estimate) -> np.ndarray:
+        problem = self.problem_of(estimate)
+        given = self._given(problem)
+        keys = jax.random.split(jax.random.key(self.seed), self.count)
+        drawn = np.asarray(self.prior.draw(jnp.asarray(given, jnp.float32), keys)) @ [1, 1j]
+        fields = [resized(z, problem.layout.shape) for z in drawn]
+        table = self._states_by_z(problem, estimate, fields[0], drawn.shape[1:])
+        if table is None:
+            return np.array([_broken_wave(problem, estimate, z) for z in fields])
+        return np.array([_looked_up(table, z) for z in fields], np.float32)
+
+    def _given(self, problem: Problem) -> np.ndarray:
+        recording = problem.experiment.data.recording
+        cycle = slice(self.frame, self.frame + phases.frames_of(self.period))
+        z = phases.first_harmonic(recording.read(cycle), self.period)
+        is_seen, cell = np.isfinite(z), np.divide(recording.spacing, min(recording.spacing))
+        beside = 0 if recording.offsets is None else recording.offsets[:, is_seen].T
+        places, z, sides = cell * (np.argwhere(is_seen) + beside + 0.5), z[is_seen], cell * z.shape
+        middle = np.linalg.norm(places - places.mean(0), axis=1).argsort()[:TIMING_ELECTRODES]
+        gap = np.sqrt(sides.prod() / len(z))
+        candidates = np.geomspace(SHORTEST * gap, max(2 * sides.max(), 3 * gap), 80)
+        wavelength = phases.likeliest_wavelength(places[middle], z[middle], candidates)
+
+        shape = np.maximum(np.rint(sides * WAVELENGTH / wavelength).astype(int), 4)
+        pixels = (np.indices(shape).reshape(2, -1).T + 0.5) * sides / shape
+        among, towards = (
+            phases.covariance(places / wavelength, x / wavelength) for x in (places, pixels)
+        )
+        parts = np.column_stack([z.real, z.imag])
+        mean, variance = phases.kriged(among + phases.NUGGET * np.eye(len(z)), towards, parts)
+        mask = np.ones(recording.shape) if recording.mask is None else recording.mask * 1.0
+        tissue = resized(mask, tuple(shape)).ravel() > 0.3
+        return np.column_stack([mean, variance, tissue]).reshape(*shape, -1)
+
+    def _states_by_z(
+        self, problem: Problem, estimate: Estimate, z: np.ndarray, pixels: tuple[int, ...]
+    ) -> np.ndarray | None:
+        """As the model has them in a run of such waves, cores and all; None if those die at once.
+
+        A phase alone would put a wave's tip on its core, and so move the rotor.
+        """
+        layout, fields = problem.layout, len(problem.simulation.model.fields)
+        start, frames = _broken_wave(problem, estimate, z), range(round(4 * self.period) + 2)
+        run = replay(problem, estimate, frames, layout.scatter(start[None]), free=True, rim=0)
+        stretches = (np.stack([layout.gather(x)[0, 1:] for x in each.frames], 1) for each in run)
+        states = np.concatenate(list(stretches))[round(1.5 * self.period) :]
+        mask = problem.experiment.data.recording.mask
+        tissue = np.ones(z.shape, bool) if mask is None else mask
+        period = phases.period_of(states[:, 0, tissue])
+        if not (np.isfinite(states).all() and phases.frames_of(period) < len(states)):
+            return None
+        moments = np.linspace(0, len(states) - phases.frames_of(period), 6).astype(int)
+        own = (
+            phases.first_harmonic(np.where(tissue, states[n:, 0], np.nan), period) for n in moments
+        )
+        # As blurred as the network's pixels leave a draw.
+        seen = np.ravel([resized(resized(np.nan_to_num(x), pixels), z.shape)[tissue] for x in own])
+        values = states[moments][..., tissue].swapaxes(0, 1).reshape(fields, -1)
+        bins = LARGEST * (2 * np.indices((BINS, BINS)).reshape(2, -1).T / (BINS - 1) - 1)
+        nearest = scipy.spatial.KDTree(np.column_stack([seen.real, seen.imag])).query(bins, ALIKE)
+        return values[:, nearest[1]].mean(-1).reshape(fields, BINS, BINS)
+
+
+def _broken_wave(problem: Problem, estimate: Estimate, z: np.ndarray) -> np.ndarray:
+    excited, refractory = wave_at((np.angle(z) / (2 * np.pi) + UPSTROKE) % 1)
+    params = problem.parameters.params(estimate.logs)
+    return np.asarray(problem.simulation.model.state(jnp.float32(excited), refractory, params))
+
+
+def _looked_up(table: np.ndarray, z: np.ndarray) -> np.ndarray:
+    where = (np.array([z.real, z.imag]) / LARGEST + 1) * (BINS - 1) / 2
+    return np.array(
+        [scipy.ndimage.map_coordinates(x, where, order=1, mode="nearest") for x in table]
+    )

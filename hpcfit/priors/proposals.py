@@ -1,14 +1,16 @@
 """Whole states of any model that agree with a few electrodes, from the phase prior's draws."""
 
+import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads its parts on first use
+from jax import Array
 
-from hpcfit.geometry.patterns import wave_at
 from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.nudging import within_limits
 from hpcfit.inference.problem import Problem, ProblemOf
 from hpcfit.inference.replay import replay
 from hpcfit.priors import phases
@@ -17,7 +19,8 @@ from hpcfit.priors.phase_prior import LARGEST, PhasePrior
 
 SHORTEST = 1.5  # gaps between electrodes; a shorter wave fits any values
 TIMING_ELECTRODES = 256  # in the middle of the array, which give the wavelength
-UPSTROKE = 0.2  # cycles before the first harmonic's peak
+ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+SHARPNESS = 200.0  # of a mean over nearby phases, which spans about one of those angles
 BINS = 64  # along each side of the plane of z
 ALIKE = 8  # cells of the model's own run, whose states are averaged in a bin
 
@@ -39,15 +42,39 @@ class Proposals:
         keys = jax.random.split(jax.random.key(self.seed), self.count)
         drawn = np.asarray(self.prior.draw(jnp.asarray(given, jnp.float32), keys)) @ [1, 1j]
         fields = [resized(z, problem.layout.shape) for z in drawn]
-        table = self._states_by_z(problem, estimate, fields[0], drawn.shape[1:])
+        cycle = self._mean_cycle(problem, estimate)
+        table = self._states_by_z(problem, estimate, _by_phase(cycle, fields[0]), drawn.shape[1:])
         if table is None:
-            return np.array([_broken_wave(problem, estimate, z) for z in fields])
+            return np.array([_by_phase(cycle, z) for z in fields])
         return np.array([_looked_up(table, z) for z in fields], np.float32)
+
+    def _recorded(self, problem: Problem) -> np.ndarray:
+        frames = slice(self.frame, self.frame + phases.frames_of(self.period))
+        return problem.experiment.data.recording.read(frames)
+
+    def _mean_cycle(self, problem: Problem, estimate: Estimate) -> np.ndarray:
+        """The fields at each of the ANGLES, of a cell whose voltage is the electrodes' mean."""
+        v, model = self._recorded(problem), problem.simulation.model
+        turned = 2 * np.pi * np.arange(len(v))[:, None, None] / self.period
+        angles = np.angle(phases.first_harmonic(v, self.period))[None] + turned
+        is_known = np.isfinite(angles + v)
+        weights = np.exp(SHARPNESS * np.cos(ANGLES[:, None] - angles[is_known]))
+        beat = jnp.float32(weights @ v[is_known] / weights.sum(1))
+        params = problem.parameters.params(estimate.logs)
+        parts = math.ceil(estimate.steps * self.period / len(ANGLES)) * 2  # Euler's are shorter
+        step = self.period * problem.experiment.dt / len(ANGLES) / parts
+
+        def advance(index: Array, state: Array) -> Array:
+            state = state.at[0].set(jnp.roll(beat, -(index // parts)))
+            return within_limits(model, state + step * jnp.stack(model.rates(tuple(state), params)))
+
+        rest = model.state(beat, 0.0, params)
+        settled = jax.lax.fori_loop(0, 4 * len(ANGLES) * parts, advance, rest)
+        return np.asarray(settled.at[0].set(beat))
 
     def _given(self, problem: Problem) -> np.ndarray:
         recording = problem.experiment.data.recording
-        cycle = slice(self.frame, self.frame + phases.frames_of(self.period))
-        z = phases.first_harmonic(recording.read(cycle), self.period)
+        z = phases.first_harmonic(self._recorded(problem), self.period)
         is_seen, cell = np.isfinite(z), np.divide(recording.spacing, min(recording.spacing))
         beside = 0 if recording.offsets is None else recording.offsets[:, is_seen].T
         places, z, sides = cell * (np.argwhere(is_seen) + beside + 0.5), z[is_seen], cell * z.shape
@@ -68,38 +95,36 @@ class Proposals:
         return np.column_stack([mean, variance, tissue]).reshape(*shape, -1)
 
     def _states_by_z(
-        self, problem: Problem, estimate: Estimate, z: np.ndarray, pixels: tuple[int, ...]
+        self, problem: Problem, estimate: Estimate, start: np.ndarray, pixels: tuple[int, ...]
     ) -> np.ndarray | None:
-        """As the model has them in a run of such waves, cores and all; None if those die at once.
+        """As the model has them in a run from this `start`, cores and all; None if that dies out.
 
         A phase alone would put a wave's tip on its core, and so move the rotor.
         """
         layout, fields = problem.layout, len(problem.simulation.model.fields)
-        start, frames = _broken_wave(problem, estimate, z), range(round(4 * self.period) + 2)
+        shape, frames = start.shape[1:], range(round(4 * self.period) + 2)
         run = replay(problem, estimate, frames, layout.scatter(start[None]), free=True, rim=0)
         stretches = (np.stack([layout.gather(x)[0, 1:] for x in each.frames], 1) for each in run)
         states = np.concatenate(list(stretches))[round(1.5 * self.period) :]
         mask = problem.experiment.data.recording.mask
-        tissue = np.ones(z.shape, bool) if mask is None else mask
+        tissue = np.ones(shape, bool) if mask is None else mask
         period = phases.period_of(states[:, 0, tissue])
-        if not (np.isfinite(states).all() and phases.frames_of(period) < len(states)):
+        if not (np.isfinite(states).all() and 0.5 < period / self.period < 1.4):
             return None
         moments = np.linspace(0, len(states) - phases.frames_of(period), 6).astype(int)
         own = (
             phases.first_harmonic(np.where(tissue, states[n:, 0], np.nan), period) for n in moments
         )
         # As blurred as the network's pixels leave a draw.
-        seen = np.ravel([resized(resized(np.nan_to_num(x), pixels), z.shape)[tissue] for x in own])
+        seen = np.ravel([resized(resized(np.nan_to_num(x), pixels), shape)[tissue] for x in own])
         values = states[moments][..., tissue].swapaxes(0, 1).reshape(fields, -1)
         bins = LARGEST * (2 * np.indices((BINS, BINS)).reshape(2, -1).T / (BINS - 1) - 1)
         nearest = scipy.spatial.KDTree(np.column_stack([seen.real, seen.imag])).query(bins, ALIKE)
         return values[:, nearest[1]].mean(-1).reshape(fields, BINS, BINS)
 
 
-def _broken_wave(problem: Problem, estimate: Estimate, z: np.ndarray) -> np.ndarray:
-    excited, refractory = wave_at((np.angle(z) / (2 * np.pi) + UPSTROKE) % 1)
-    params = problem.parameters.params(estimate.logs)
-    return np.asarray(problem.simulation.model.state(jnp.float32(excited), refractory, params))
+def _by_phase(cycle: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(np.angle(z), ANGLES, x, period=2 * np.pi) for x in cycle], "f4")
 
 
 def _looked_up(table: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jax import Array
 from hpcfit.priors.diffusion import mixture, posterior_draw
 from hpcfit.priors.phase_examples import CANVAS, WAVELENGTH
 from hpcfit.priors.phases import NUGGET, covariance, kriged
-from hpcfit.priors.unet import UNet
+from hpcfit.priors.unet import LEVELS, UNet
 
 DENSITIES = (4, 24)  # electrodes to a squared wavelength, in training
 MOST_ELECTRODES = 144
@@ -50,7 +50,11 @@ class PhasePrior(eqx.Module):
     @eqx.filter_jit
     def draw(self, given: Array, keys: Array) -> Array:
         """One z for each key, as (key, y, x, part)."""
-        return jax.vmap(self._draw, (None, 0))(given, keys)
+        rows, columns, _ = given.shape
+        # As in training, there is no tissue around. The U-Net's own padding would continue it.
+        padding = [(0, max(CANVAS - n, -n % LEVELS[-1])) for n in (rows, columns)]
+        drawn = jax.vmap(self._draw, (None, 0))(jnp.pad(given, [*padding, (0, 0)]), keys)
+        return drawn[:, :rows, :columns]
 
     def _draw(self, given: Array, key: Array) -> Array:
         def visit(x: Array, where: tuple[Array, ...]) -> tuple[Array, None]:

@@ -43,7 +43,7 @@ class Proposals:
         drawn = np.asarray(self.prior.draw(jnp.asarray(given, jnp.float32), keys)) @ [1, 1j]
         fields = [resized(z, problem.layout.shape) for z in drawn]
         cycle = self._mean_cycle(problem, estimate)
-        table = self._states_by_z(problem, estimate, _by_phase(cycle, fields[0]), drawn.shape[1:])
+        table = self._states_by_z(problem, estimate, cycle, drawn.shape[1:])
         if table is None:
             return np.array([_by_phase(cycle, z) for z in fields])
         return np.array([_looked_up(table, z) for z in fields], np.float32)
@@ -95,19 +95,20 @@ class Proposals:
         return np.column_stack([mean, variance, tissue]).reshape(*shape, -1)
 
     def _states_by_z(
-        self, problem: Problem, estimate: Estimate, start: np.ndarray, pixels: tuple[int, ...]
+        self, problem: Problem, estimate: Estimate, cycle: np.ndarray, pixels: tuple[int, ...]
     ) -> np.ndarray | None:
-        """As the model has them in a run from this `start`, cores and all; None if that dies out.
+        """As the model has them in a run of one rotor, core and all; None if that dies out.
 
         A phase alone would put a wave's tip on its core, and so move the rotor.
         """
         layout, fields = problem.layout, len(problem.simulation.model.fields)
-        shape, frames = start.shape[1:], range(round(4 * self.period) + 2)
+        shape, mask = layout.shape, problem.experiment.data.recording.mask
+        tissue = np.ones(shape, bool) if mask is None else mask
+        start = _by_phase(cycle, _lasting_rotor(tissue, pixels))
+        frames = range(round(4 * self.period) + 2)
         run = replay(problem, estimate, frames, layout.scatter(start[None]), free=True, rim=0)
         stretches = (np.stack([layout.gather(x)[0, 1:] for x in each.frames], 1) for each in run)
         states = np.concatenate(list(stretches))[round(1.5 * self.period) :]
-        mask = problem.experiment.data.recording.mask
-        tissue = np.ones(shape, bool) if mask is None else mask
         period = phases.period_of(states[:, 0, tissue])
         if not (np.isfinite(states).all() and 0.5 < period / self.period < 1.4):
             return None
@@ -121,6 +122,15 @@ class Proposals:
         bins = LARGEST * (2 * np.indices((BINS, BINS)).reshape(2, -1).T / (BINS - 1) - 1)
         nearest = scipy.spatial.KDTree(np.column_stack([seen.real, seen.imag])).query(bins, ALIKE)
         return values[:, nearest[1]].mean(-1).reshape(fields, BINS, BINS)
+
+
+def _lasting_rotor(tissue: np.ndarray, pixels: tuple[int, ...]) -> np.ndarray:
+    """As far from the edge as can be. A draw's own may die there, and leave no cycle to look up."""
+    room = scipy.ndimage.distance_transform_edt(np.pad(tissue, 1))[1:-1, 1:-1]
+    core = np.unravel_index(room.argmax(), room.shape)
+    each = zip(np.indices(room.shape), core, pixels, room.shape, strict=True)
+    y, x = ((index - middle) * few / cells for index, middle, few, cells in each)
+    return np.exp(1j * (np.arctan2(y, x) - 2 * np.pi * np.hypot(y, x) / WAVELENGTH))
 
 
 def _by_phase(cycle: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
     assert worst_error(result.parameters) < 0.1
 
 
+@pytest.mark.long
 def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, wall):
     """Under the wall lies a slab that no current reaches, so any waves there fit the surfaces."""
     movie = np.full((50, 2, 12, 24, 24), np.nan)

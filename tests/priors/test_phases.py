@@ -1,5 +1,6 @@
 """The waves' complex field, and fits that start from the phase prior."""
 
+import jax
 import numpy as np
 import pytest
 import xarray
@@ -78,15 +79,25 @@ def test_the_phase_prior_beats_the_best_linear_estimate():
 
 
 @pytest.mark.thorough
+def test_a_sheet_of_any_size_ends_where_its_tissue_does():
+    prior, keys = load_network("phase-prior"), jax.random.split(jax.random.key(0), 8)
+    given = np.dstack([np.cos(PHASE), np.sin(PHASE), 0.3 + 0 * X, 1 + 0 * X])[:65:5, :75:5]
+    alone = prior.draw(np.float32(given), keys)
+    on_a_canvas = prior.draw(np.float32(np.pad(given, ((0, 11), (0, 9), (0, 0)))), keys)
+    np.testing.assert_allclose(alone, on_a_canvas[:, :13, :15], atol=1e-3)
+
+
+@pytest.mark.thorough
 def test_two_rotors_are_found_between_forty_electrodes_across_a_stop(tmp_path):
-    y, x = np.indices((64, 80))
-    phase = (np.arctan2(y - 22.5, x - 20.5) - np.arctan2(y - 40.5, x - 58.5)) / (2 * np.pi) % 1
+    y, x = np.indices((64, 88))
+    phase = (np.arctan2(y - 28.5, x - 24.5) + np.arctan2(y - 36.5, x - 62.5)) / (2 * np.pi) % 1
+    truth = TRUTH | {"mu2": 0.12}  # with a narrow core, which stays clear of the edge
     start = np.stack([0.95 * (phase < 0.15), 1.8 * ((phase > 0.1) & (phase < 0.5))])
-    v = reference.movie(start, TRUTH, dx=0.03, dt=1.75, frames=42, spin_up=50, steps=16)[:, 0]
+    v = reference.movie(start, truth, dx=0.03, dt=1.75, frames=42, spin_up=50, steps=16)[:, 0]
     settings = {
         "learned.phase_prior": True,
         "model.guess": {"D": GUESS["D"]},
-        "model.fix": {name: x for name, x in TRUTH.items() if name != "D"},
+        "model.fix": {name: x for name, x in truth.items() if name != "D"},
         "fit.standard_errors": False,
         "fit.refine_iterations": 30,
         "devices.count": 1,

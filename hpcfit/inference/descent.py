@@ -109,10 +109,8 @@ class Descent:
     def at(
         self, point: np.ndarray, steps: int | None = None, running: bool = True
     ) -> MemberIterate:
-        steps, radius = (
-            self.steps_for(point) if steps is None else steps,
-            self.settings.region.radius,
-        )
+        steps = self.steps_for(point) if steps is None else steps
+        radius = self.settings.region.radius
         return MemberIterate(
             point=point, trial=point, radius=radius, steps=steps, trial_steps=steps, running=running
         )

@@ -100,10 +100,15 @@ def random_clip(data: Array, key: Array, frames: int) -> Array:
     size = (1, frames, 2, CROP, CROP)
     corner = jax.random.randint(where, (5,), 0, np.subtract(data.shape, size) + 1)
     clip = jax.lax.dynamic_slice(data, corner, size)[0].astype(jnp.float32)
-    flips = jax.random.bernoulli(how, shape=(3,))
-    clip = jnp.where(flips[0], clip[..., ::-1], clip)
-    clip = jnp.where(flips[1], clip[..., ::-1, :], clip)
-    return jnp.where(flips[2], clip.swapaxes(-1, -2), clip)
+    return reoriented(clip, how)
+
+
+def reoriented(squares: Array, key: Array) -> Array:
+    """In one of the eight orientations of their last two axes."""
+    flips = jax.random.bernoulli(key, shape=(3,))
+    squares = jnp.where(flips[0], squares[..., ::-1], squares)
+    squares = jnp.where(flips[1], squares[..., ::-1, :], squares)
+    return jnp.where(flips[2], squares.swapaxes(-1, -2), squares)
 
 
 def as_filmed(v: Array, key: Array, noise: Array | float) -> Array:

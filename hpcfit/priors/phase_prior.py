@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from hpcfit.priors.diffusion import mixture, posterior_draw
+from hpcfit.priors.examples import reoriented
 from hpcfit.priors.phase_examples import CANVAS, WAVELENGTH
 from hpcfit.priors.phases import NUGGET, covariance, kriged
 from hpcfit.priors.unet import LEVELS, UNet
@@ -77,9 +78,8 @@ def as_observed(example: Array, key: Array, density: float | None = None) -> Arr
     keys, (z, tissue) = jax.random.split(key, 3), jnp.split(example.reshape(-1, 3), [2], 1)
     drawn = DENSITIES[0] * (DENSITIES[1] / DENSITIES[0]) ** jax.random.uniform(keys[0])
     count = (density or drawn) * tissue.sum() / WAVELENGTH**2
-    chosen = jax.lax.top_k(tissue[:, 0] + jax.random.uniform(keys[1], (len(z),)), MOST_ELECTRODES)[
-        1
-    ]
+    lots = tissue[:, 0] + jax.random.uniform(keys[1], (len(z),))
+    _, chosen = jax.lax.top_k(lots, MOST_ELECTRODES)
     towards = jnp.asarray(_covariance_of_pixels())[chosen]
     noise = jnp.where(jnp.arange(MOST_ELECTRODES) < count, NUGGET, 1e6)
     values = z[chosen] + NOISE * jax.random.normal(keys[2], (MOST_ELECTRODES, 2))
@@ -98,10 +98,7 @@ def _random_view(data: Array, key: Array) -> Array:
     """In one of the square's eight orientations, and at any moment of its cycle."""
     keys = jax.random.split(key, 3)
     example = data[jax.random.randint(keys[0], (), 0, len(data))].astype(jnp.float32)
-    flips = jax.random.bernoulli(keys[1], shape=(3,))
-    example = jnp.where(flips[0], example[::-1], example)
-    example = jnp.where(flips[1], example[:, ::-1], example)
-    example = jnp.where(flips[2], example.swapaxes(0, 1), example)
+    example = reoriented(example.T, keys[1]).T
     turn = jnp.exp(2j * jnp.pi * jax.random.uniform(keys[2]))
     z = turn * jax.lax.complex(example[..., 0], example[..., 1])
     return jnp.stack([z.real, z.imag, example[..., 2]], -1)

@@ -34,7 +34,7 @@ BREVITY = 40  # pulses that would fill an action potential: short beside it, and
 class HiddenFoci:
     """The parameters have room for the most of the `counts` that the fit may choose from.
 
-    A focus whose onset is past the `latest` is silent. Jobs of earlier defaults keep the guess's
+    A focus whose onset is `never` is silent. Jobs of earlier defaults keep the guess's
     number, and have no `arrivals`.
     """
 
@@ -86,7 +86,7 @@ class HiddenFoci:
 
     def firing(self, params: Params) -> list[int]:
         onsets = (params[site_names(number)[-1]] for number in range(self.room))
-        silent = self.never - self.survey.recording.dt if self.arrivals else math.inf
+        silent = self.never - self.survey.recording.dt
         return [number for number, onset in enumerate(onsets) if onset < silent]
 
     def restricted(self, descent: Descent, logs: np.ndarray) -> Descent:

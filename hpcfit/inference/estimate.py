@@ -1,5 +1,7 @@
 """What one stage of a fit hands to the next."""
 
+import copy
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -95,6 +97,10 @@ class Estimate:
     def free_from(self) -> int:
         """The first frame of the free run that is reported."""
         return self.filtered.anchor.frame if self.filtered and self.filtered.anchor else self.anchor
+
+    def copy(self) -> "Estimate":
+        """One whose parameters and state can move without changing this one's."""
+        return dataclasses.replace(self, members=copy.deepcopy(self.members))
 
     def move(self, logs: np.ndarray, steps: int | None = None) -> None:
         """Gives the best member these parameters."""

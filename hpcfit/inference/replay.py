@@ -1,8 +1,7 @@
 """The best member's path through the recording."""
 
 import collections
-import copy
-import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -58,9 +57,25 @@ def sums_of(stretches: Iterator[Stretch]) -> np.ndarray:
     return np.concatenate([stretch.sums for stretch in stretches])
 
 
+def mean_square(problem: Problem, estimate: Estimate, stop: int, *, free: bool) -> float:
+    """Of the errors from the anchor on; infinite if the run diverges."""
+    run = replay(problem, estimate, range(estimate.anchor, stop), estimate.state, free=free)
+    count, _, _, squares, _ = sums_of(run).sum(0)
+    return float(squares / count) if count and math.isfinite(squares) else math.inf
+
+
+def move_anchor(problem: Problem, estimate: Estimate, frame: int, *, free: bool = True) -> None:
+    """To this frame, if that is later."""
+    if frame > estimate.anchor:
+        run = replay(
+            problem, estimate, range(estimate.anchor, frame + 1), estimate.state, free=free
+        )
+        estimate.anchor, estimate.state = frame, last_state(run)
+
+
 def with_stable_steps(problem: Problem, estimate: Estimate) -> Estimate:
     """A copy for this problem, of an estimate whose time steps may have been another grid's."""
-    copied = dataclasses.replace(estimate, members=copy.deepcopy(estimate.members))
+    copied = estimate.copy()
     _stabilise(problem, copied)
     return copied
 

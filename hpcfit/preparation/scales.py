@@ -126,14 +126,20 @@ def measure_scales(patch: Recording) -> Scales:
     return Scales(float(frames * patch.dt), cycle, speed / patch.dt, noise_level(v), gap, rise)
 
 
+def depths_of(recording: Recording, seen: np.ndarray) -> np.ndarray:
+    """Each cell's distance from the nearest that is `seen`; 0 where there is no tissue."""
+    from scipy import ndimage, spatial
+
+    if cloud := recording.cloud:
+        return spatial.KDTree(cloud.position[seen]).query(cloud.position)[0]
+    distances = ndimage.distance_transform_edt(~seen, recording.spacing)
+    return distances if recording.mask is None else distances * recording.mask
+
+
 def depth_of(recording: Recording, seen: np.ndarray) -> float:
     """How many cells deep a wall's unobserved inside lies; 0 if observations reach throughout."""
     if recording.cloud and len(recording.cloud.axes) == 3:
-        from scipy.spatial import KDTree
-
-        cloud = recording.cloud
-        distances = KDTree(cloud.position[seen]).query(cloud.position)[0]
-        return float(np.quantile(distances, 0.8) / cloud.spacing)
+        return float(np.quantile(depths_of(recording, seen), 0.8) / recording.cloud.spacing)
     if len(recording.shape) < 3:
         return 0.0
     planes = [np.flatnonzero(np.moveaxis(seen, axis, 0).any((1, 2))) for axis in range(3)]

@@ -5,8 +5,9 @@ import numpy as np
 from scipy import ndimage
 
 from hpcfit.geometry.patterns import wave_at
+from hpcfit.inference.harmonics import first_harmonic, frames_of, period_of
 from hpcfit.priors import examples
-from hpcfit.priors.phases import first_harmonic, frames_of, period_of, wavelength_of
+from hpcfit.priors.phases import wavelength_of
 
 SIDE = 96  # cells
 CANVAS = 24  # the network's pixels, of which the sheet fills a corner

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.inference.harmonics import LARGEST
 from hpcfit.priors.diffusion import mixture, posterior_draw
 from hpcfit.priors.examples import reoriented
 from hpcfit.priors.phase_examples import CANVAS, WAVELENGTH
@@ -24,7 +25,6 @@ DENSITIES = (4, 24)  # electrodes to a squared wavelength, in training
 MOST_ELECTRODES = 144
 NOISE = 0.04  # in each part of their z
 STEPS = 16
-LARGEST = 1.3  # either part of z
 
 
 class PhasePrior(eqx.Module):

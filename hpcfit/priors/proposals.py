@@ -9,20 +9,19 @@ import numpy as np
 import scipy  # which loads its parts on first use
 from jax import Array
 
+from hpcfit.inference import harmonics
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.nudging import within_limits
 from hpcfit.inference.problem import Problem, ProblemOf
 from hpcfit.inference.replay import replay
 from hpcfit.priors import phases
 from hpcfit.priors.phase_examples import WAVELENGTH, resized
-from hpcfit.priors.phase_prior import LARGEST, PhasePrior
+from hpcfit.priors.phase_prior import PhasePrior
 
 SHORTEST = 1.5  # gaps between electrodes; a shorter wave fits any values
 TIMING_ELECTRODES = 256  # in the middle of the array, which give the wavelength
 ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 SHARPNESS = 200.0  # of a mean over nearby phases, which spans about one of those angles
-BINS = 64  # along each side of the plane of z
-ALIKE = 8  # cells of the model's own run, whose states are averaged in a bin
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +45,17 @@ class Proposals:
         table = self._states_by_z(problem, estimate, cycle, drawn.shape[1:])
         if table is None:
             return np.array([_by_phase(cycle, z) for z in fields])
-        return np.array([_looked_up(table, z) for z in fields], np.float32)
+        return np.array([harmonics.looked_up(table, z) for z in fields], np.float32)
 
     def _recorded(self, problem: Problem) -> np.ndarray:
-        frames = slice(self.frame, self.frame + phases.frames_of(self.period))
+        frames = slice(self.frame, self.frame + harmonics.frames_of(self.period))
         return problem.experiment.data.recording.read(frames)
 
     def _mean_cycle(self, problem: Problem, estimate: Estimate) -> np.ndarray:
         """The fields at each of the ANGLES, of a cell whose voltage is the electrodes' mean."""
         v, model = self._recorded(problem), problem.simulation.model
         turned = 2 * np.pi * np.arange(len(v))[:, None, None] / self.period
-        angles = np.angle(phases.first_harmonic(v, self.period))[None] + turned
+        angles = np.angle(harmonics.first_harmonic(v, self.period))[None] + turned
         is_known = np.isfinite(angles + v)
         weights = np.exp(SHARPNESS * np.cos(ANGLES[:, None] - angles[is_known]))
         beat = jnp.float32(weights @ v[is_known] / weights.sum(1))
@@ -74,7 +73,7 @@ class Proposals:
 
     def _given(self, problem: Problem) -> np.ndarray:
         recording = problem.experiment.data.recording
-        z = phases.first_harmonic(self._recorded(problem), self.period)
+        z = harmonics.first_harmonic(self._recorded(problem), self.period)
         is_seen, cell = np.isfinite(z), np.divide(recording.spacing, min(recording.spacing))
         beside = 0 if recording.offsets is None else recording.offsets[:, is_seen].T
         places, z, sides = cell * (np.argwhere(is_seen) + beside + 0.5), z[is_seen], cell * z.shape
@@ -97,10 +96,7 @@ class Proposals:
     def _states_by_z(
         self, problem: Problem, estimate: Estimate, cycle: np.ndarray, pixels: tuple[int, ...]
     ) -> np.ndarray | None:
-        """As the model has them in a run of one rotor, core and all; None if that dies out.
-
-        A phase alone would put a wave's tip on its core, and so move the rotor.
-        """
+        """As the model has them in a run of one rotor, core and all; None if that dies out."""
         layout, fields = problem.layout, len(problem.simulation.model.fields)
         shape, mask = layout.shape, problem.experiment.data.recording.mask
         tissue = np.ones(shape, bool) if mask is None else mask
@@ -109,19 +105,18 @@ class Proposals:
         run = replay(problem, estimate, frames, layout.scatter(start[None]), free=True, rim=0)
         stretches = (np.stack([layout.gather(x)[0, 1:] for x in each.frames], 1) for each in run)
         states = np.concatenate(list(stretches))[round(1.5 * self.period) :]
-        period = phases.period_of(states[:, 0, tissue])
+        period = harmonics.period_of(states[:, 0, tissue])
         if not (np.isfinite(states).all() and 0.5 < period / self.period < 1.4):
             return None
-        moments = np.linspace(0, len(states) - phases.frames_of(period), 6).astype(int)
+        moments = np.linspace(0, len(states) - harmonics.frames_of(period), 6).astype(int)
         own = (
-            phases.first_harmonic(np.where(tissue, states[n:, 0], np.nan), period) for n in moments
+            harmonics.first_harmonic(np.where(tissue, states[n:, 0], np.nan), period)
+            for n in moments
         )
         # As blurred as the network's pixels leave a draw.
         seen = np.ravel([resized(resized(np.nan_to_num(x), pixels), shape)[tissue] for x in own])
         values = states[moments][..., tissue].swapaxes(0, 1).reshape(fields, -1)
-        bins = LARGEST * (2 * np.indices((BINS, BINS)).reshape(2, -1).T / (BINS - 1) - 1)
-        nearest = scipy.spatial.KDTree(np.column_stack([seen.real, seen.imag])).query(bins, ALIKE)
-        return values[:, nearest[1]].mean(-1).reshape(fields, BINS, BINS)
+        return harmonics.state_table(seen, values)
 
 
 def _lasting_rotor(tissue: np.ndarray, pixels: tuple[int, ...]) -> np.ndarray:
@@ -135,10 +130,3 @@ def _lasting_rotor(tissue: np.ndarray, pixels: tuple[int, ...]) -> np.ndarray:
 
 def _by_phase(cycle: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.array([np.interp(np.angle(z), ANGLES, x, period=2 * np.pi) for x in cycle], "f4")
-
-
-def _looked_up(table: np.ndarray, z: np.ndarray) -> np.ndarray:
-    where = (np.array([z.real, z.imag]) / LARGEST + 1) * (BINS - 1) / 2
-    return np.array(
-        [scipy.ndimage.map_coordinates(x, where, order=1, mode="nearest") for x in table]
-    )

@@ -34,6 +34,7 @@ from hpcfit.recipes.ladder import lower_rungs
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
 from hpcfit.recipes.wall import RESTARTS, Wall
+from hpcfit.recipes.wall_phases import WallPhases
 
 if TYPE_CHECKING:
     from hpcfit.priors.diffusion import Prior
@@ -118,17 +119,23 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
 
 def _through_the_wall(kit: "_Kit") -> Stages:
     wall, fit = Wall(kit.setup), kit.setup.inputs.options.fit
+    phases = WallPhases(wall) if wall.has_phases else None
     restarts = Restarts(
         name="restart the inside",
         cost=7,
-        count=RESTARTS,
-        scramble=wall.scramble,
-        refine=kit.refine("restart", lambda *_: wall.restart_windows()),
+        problem_of=kit.setup.whole,
+        prepare=wall.scramble,
+        stages=[[kit.refine("restart", lambda *_: wall.restart_windows())]] * RESTARTS,
         compared=wall.last_window,
     )
+    if phases and phases.may_hide_a_rotor:
+        last = kit.refine("restart", lambda *_: [phases.restart_window])
+        stages = [[*phases.restart(number), last] for number in range(RESTARTS)]
+        restarts = dataclasses.replace(restarts, prepare=phases.prepare_restart, stages=stages)
     return [
         *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
         kit.once("recover the state", choices.find_state),
+        *(phases.stages() if phases else []),
         kit.refine("look through the wall", lambda *_: wall.windows(), cost=20),
         *[restarts] * bool(fit.standard_errors),
     ]

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from hpcfit.errors import InputError
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.harmonics import first_harmonic, frames_of
+from hpcfit.inference.replay import mean_square
 from hpcfit.inference.stages.proposing import Proposing
 from hpcfit.inference.stages.refine import Refine
 from hpcfit.inference.window import Window
 from hpcfit.priors.phase_prior import PhasePrior
-from hpcfit.priors.phases import first_harmonic, frames_of
 from hpcfit.priors.proposals import Proposals
 from hpcfit.recipes.inputs import PHASE_CYCLES, PHASE_ELECTRODES
 from hpcfit.recipes.setup import Setup
@@ -49,6 +51,7 @@ class BetweenElectrodes:
             ranked=self._window(0, GROWING[-1], 0).frames,
             most=TRIED,
             refine=refine,
+            judge=self._mean_square,
             convincing=math.hypot(WRONG_WAVES, 1.1 * noise) ** 2,
         )
 
@@ -66,6 +69,11 @@ class BetweenElectrodes:
         window = self._window(delay, math.inf, 1, damping=0.01)
         changes: Any = {"resolution": self.setup.resolution, "tolerance": SETTLED}
         return [dataclasses.replace(window, settling=window.length // 4, **changes)] * 5
+
+    def _mean_square(self, fitted: Estimate) -> float:
+        """Over the last trial window, whose own loss is robust on a scale of its own."""
+        stop = self.trial_windows()[-1].frames.stop
+        return mean_square(self.setup.whole(fitted), fitted, stop, free=True)
 
     @property
     def _cycle(self) -> float:

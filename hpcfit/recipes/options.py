@@ -9,7 +9,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 5
+DEFAULTS = 6
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -147,3 +147,8 @@ class Options(Table):
     def fifth_defaults(self) -> bool:
         """Likewise for the fourth."""
         return self.defaults not in (1, 2, 3, 4)
+
+    @property
+    def sixth_defaults(self) -> bool:
+        """Whether a wall's waves are fitted by their phases first."""
+        return self.defaults not in (1, 2, 3, 4, 5)

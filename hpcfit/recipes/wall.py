@@ -21,6 +21,7 @@ SHORT = 0.65  # a longer run from a wrong inside would only meet a local minimum
 STRIDES = (1 / 6, 1 / 4)  # the longer serves once the parameters are known
 LEAD_IN = (0.85, 3)  # that short windows roll through; after the longer, the start is forgotten
 LONG = 2.7
+REPEATING = 2.2  # the least in which waves have phases to fit
 
 FAR_OFF = 2.2  # the time step's resolution while the inside is still far off
 NEAR = 1.8  # and until the parameters are within a percent
@@ -35,7 +36,8 @@ BROAD = dataclasses.replace(LEVELLED, smoothing=1.2, shift_width=3.0, shift_gain
 
 @dataclass(frozen=True)
 class Wall:
-    """Short windows roll on until the surfaces have told the inside; then a long one takes over.
+    """Phases or short windows are fitted until the surfaces have told the inside; then a long
+    window takes over.
 
     Only the latest cycles of a long recording are fitted, so that the long window ends with its
     waves.
@@ -46,21 +48,27 @@ class Wall:
     @property
     def first(self) -> int:
         """The frame at which nudging hands over."""
-        nudged = round(min(NUDGED * self.setup.inputs.survey.cycle, (self._end + 1) / 10))
-        latest = self._end - round((LEAD_IN[1] + LONG) * self._cycle)
-        return min(max(nudged, latest), self._end - 1)
+        nudged = round(min(NUDGED * self.setup.inputs.survey.cycle, (self.end + 1) / 10))
+        latest = self.end - round((LEAD_IN[1] + LONG) * self._cycle)
+        return min(max(nudged, latest), self.end - 1)
+
+    @property
+    def has_phases(self) -> bool:
+        options, cycle = self.setup.inputs.options, self.setup.inputs.survey.cycle
+        is_refined = options.fit.refine is not False
+        return options.sixth_defaults and is_refined and self.end >= REPEATING * cycle
 
     @property
     def last_window(self) -> range:
         """The frames of the latest short one."""
-        length = min(max(1, round(SHORT * self._cycle)), self._end - self._long_start)
-        return range(self._end - length, self._end + 1)
+        length = min(max(1, round(SHORT * self._cycle)), self.end - self.long_start)
+        return range(self.end - length, self.end + 1)
 
     def windows(self) -> list[Window]:
         """The parameters are held back until the inside is about right."""
         if self.setup.inputs.options.fit.refine is False:
             return []
-        rolling = self._rolling(self._long_start, STRIDES[0])
+        rolling = [] if self.has_phases else self._rolling(self.long_start, STRIDES[0])
         rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
         # Each time that the long window begins again, its scales are measured anew.
         opening = [self._long(share) for share in (2 / 3, 1)]
@@ -78,6 +86,10 @@ class Wall:
         is_refined = self.setup.inputs.options.fit.refine is not False
         return self._rolling(self.last_window.start, STRIDES[1]) * is_refined
 
+    def state_window(self, start: int) -> Window:
+        """From this frame to the end, with the parameters held."""
+        return self._window(start, self.end - start, 1 / 2)
+
     def scramble(self, estimate: Estimate, restart: int) -> None:
         inputs, problem = self.setup.inputs, self.setup.whole(estimate)
         recover_state(problem, estimate, self.first)
@@ -88,7 +100,7 @@ class Wall:
         estimate.state = scrambled(problem, estimate, seen, kept, distance, seed)
 
     @functools.cached_property
-    def _end(self) -> int:
+    def end(self) -> int:
         """Half a cycle after the last wave that was seen, as an arrhythmia may stop by itself."""
         survey, last = self.setup.inputs.survey, self.setup.whole.experiment.fitted - 1
 
@@ -102,13 +114,13 @@ class Wall:
     @property
     def _cycle(self) -> float:
         """In frames. A short recording is divided as if its waves were faster."""
-        return min(self.setup.inputs.survey.cycle, self._end / 3.5)
+        return min(self.setup.inputs.survey.cycle, self.end / 3.5)
 
     @property
-    def _long_start(self) -> int:
+    def long_start(self) -> int:
         """What is wrong with a first state can mimic a wrong slow parameter, so it must be late."""
         earliest = self.first + round(LEAD_IN[0] * self._cycle)
-        return min(max(earliest, self._end - round(LONG * self._cycle)), self._end - 1)
+        return min(max(earliest, self.end - round(LONG * self._cycle)), self.end - 1)
 
     def _rolling(self, last: int, stride: float) -> list[Window]:
         """With little levelling, which would make wild changes where the data feel none."""
@@ -126,7 +138,7 @@ class Wall:
         return [dataclasses.replace(window, start=start) for start in starts]
 
     def _long(self, share: float) -> Window:
-        window = self._window(self._long_start, self._end - self._long_start, share)
+        window = self._window(self.long_start, self.end - self.long_start, share)
         return dataclasses.replace(window, damping=1.0)
 
     def _window(self, start: int, length: int, share: float) -> Window:

@@ -9,6 +9,7 @@ from support.cases import GUESS, TRUTH, after, write_netcdf
 
 import hpcfit
 from hpcfit.errors import Stopped
+from hpcfit.inference import harmonics
 from hpcfit.io.weight_files import load_network
 from hpcfit.priors import phases
 from hpcfit.priors.scores import phase_prior_scores
@@ -34,15 +35,15 @@ def electrodes(v, count):
 
 def test_the_first_harmonic_is_the_phase_at_the_first_frame():
     v = drawn(60)
-    assert phases.period_of(v) == pytest.approx(PERIOD, rel=0.01)
+    assert harmonics.period_of(v) == pytest.approx(PERIOD, rel=0.01)
     v[4:8, 0, 0], v[:9, 0, 1] = np.nan, np.nan
-    errors = np.abs(phases.first_harmonic(v, PERIOD) - np.exp(1j * PHASE))
+    errors = np.abs(harmonics.first_harmonic(v, PERIOD) - np.exp(1j * PHASE))
     assert np.nanmax(errors) < 1e-6
     assert np.argwhere(np.isnan(errors)).tolist() == [[0, 1]]
 
 
 def test_aliased_electrodes_give_the_wavelength():
-    z = phases.first_harmonic(electrodes(drawn(20), 40), PERIOD)
+    z = harmonics.first_harmonic(electrodes(drawn(20), 40), PERIOD)
     seen = np.isfinite(z)
     found = phases.likeliest_wavelength(np.argwhere(seen), z[seen], np.geomspace(15, 150, 80))
     assert found == pytest.approx(WAVELENGTH, rel=0.08)

@@ -4,20 +4,19 @@ Gradients move a rotor, but neither make nor remove one. So many proposals are r
 follow the data best are fitted in turn, until one is convincing.
 """
 
-import copy
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.probing import probe_one
-from hpcfit.inference.replay import replay, sums_of, with_stable_steps
+from hpcfit.inference.replay import with_stable_steps
 from hpcfit.inference.stage import Stage, StageState
+from hpcfit.inference.stages.phase_fit import PhaseFit, PhaseFitState
 from hpcfit.inference.stages.refine import Refine, RefineState
 
 
@@ -25,7 +24,7 @@ from hpcfit.inference.stages.refine import Refine, RefineState
 class ProposingState(StageState):
     starts: Array | None = None  # the best first, as (start, field, *space)
     done: int = 0
-    fitting: RefineState | None = None
+    fitting: RefineState | PhaseFitState | None = None
     best: Estimate | None = None
 
 
@@ -38,14 +37,16 @@ class Proposing(Stage[ProposingState]):
         ranked: The frames over which their free runs are compared with the data.
         most: How many of them may be fitted.
         refine: Fits one.
-        convincing: A mean squared error that wrong waves never reach.
+        judge: The mean squared error of a fitted one.
+        convincing: One that wrong waves never reach.
     """
 
     propose: Callable[[Estimate], np.ndarray]
     ranked: range
     most: int
-    refine: Refine
-    convincing: float
+    refine: Refine | PhaseFit
+    judge: Callable[[Estimate], float]
+    convincing: float = 0.0
     state_type: ClassVar = ProposingState
 
     def start(self, estimate: Estimate) -> ProposingState:
@@ -54,24 +55,24 @@ class Proposing(Stage[ProposingState]):
 
     def step(self, state: ProposingState) -> ProposingState:
         layout = self.refine.problem_of(state.estimate).layout
+        refine: Stage[Any] = self.refine
         if state.starts is None:
             state.starts = layout.scatter(self._best_proposals(state.estimate))
             return state
         if state.fitting is None:
+            first = layout.select(state.starts, state.done)
             trial = dataclasses.replace(
-                state.estimate,
-                members=copy.deepcopy(state.estimate.members),
-                anchor=self.ranked.start,
-                state=layout.select(state.starts, state.done),
+                state.estimate.copy(), anchor=self.ranked.start, state=first
             )
-            state.fitting = self.refine.start(trial)
-        fitting = state.fitting = self.refine.step(state.fitting)
+            state.fitting = refine.start(trial)
+        fitting = state.fitting = refine.step(state.fitting)
         state.progress = (state.done + fitting.progress) / len(state.starts)
         state.milestone = fitting.progress >= 1
         if state.milestone:
-            loss = fitting.estimate.loss = self._mean_square(fitting)
+            fitted = refine.finish(fitting)
+            loss = fitted.loss = self.judge(fitted)
             if not state.best or loss < (state.best.loss or 0):
-                state.best = fitting.estimate
+                state.best = fitted
             state.done, state.fitting = state.done + 1, None
             state.progress = 1.0 if loss < self.convincing else state.progress
         return state
@@ -81,6 +82,8 @@ class Proposing(Stage[ProposingState]):
 
     def _best_proposals(self, estimate: Estimate) -> np.ndarray:
         problem, proposals = self.refine.problem_of(estimate), self.propose(estimate)
+        if len(proposals) <= self.most:
+            return proposals
         count, observer = problem.probes, problem.observer(free=True)
         runs = problem.runs(np.tile(estimate.logs, (count, 1)), 0, estimate.steps)
         squares = []
@@ -90,10 +93,3 @@ class Proposing(Stage[ProposingState]):
             probed = probe_one(problem.experiment, observer, runs, self.ranked, 0, states)
             squares.extend(probed.squares.sum(0))
         return proposals[np.argsort(squares[: len(proposals)])[: self.most]]
-
-    def _mean_square(self, fitted: RefineState) -> float:
-        """Over the last window, whose own loss is robust on a scale of its own."""
-        estimate, frames = fitted.estimate, fitted.windows[-1].frames
-        run = replay(self.refine.problem_of(estimate), estimate, frames, estimate.state, free=True)
-        count, _, _, squares, _ = sums_of(run).sum(0)
-        return float(squares / count) if count and math.isfinite(squares) else math.inf

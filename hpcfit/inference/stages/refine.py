@@ -17,7 +17,7 @@ from hpcfit.inference.levelling import levelled_scales
 from hpcfit.inference.losses import Perception
 from hpcfit.inference.probing import DIFFERENCE
 from hpcfit.inference.problem import Problem, ProblemOf
-from hpcfit.inference.replay import last_state, replay
+from hpcfit.inference.replay import move_anchor
 from hpcfit.inference.stage import Stage, StageState
 from hpcfit.inference.window import Window, WindowDescent, probe_window
 from hpcfit.solvers.simulation import common_steps
@@ -95,12 +95,8 @@ class Refine(Stage[RefineState]):
 
     def _begin(self, problem: Problem, estimate: Estimate, window: Window) -> WindowDescent:
         freedom, logs = window.freedom, estimate.logs
-        if freedom.state and window.start > estimate.anchor:
-            frames = range(estimate.anchor, window.start + 1)
-            estimate.state = last_state(
-                replay(problem, estimate, frames, estimate.state, free=True)
-            )
-            estimate.anchor = window.start
+        if freedom.state:
+            move_anchor(problem, estimate, window.start)
         if freedom.maps and estimate.maps is None:
             estimate.maps = problem.layout.zeros(1, len(problem.parameters.mapped))
         needed = problem.steps_for(logs, window.resolution, estimate.maps, self.headroom)

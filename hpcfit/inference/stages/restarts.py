@@ -5,20 +5,20 @@ do not, each keeps its own. No linear error bar would show that: resting tissue 
 can give the same surface, and no small change leads from one to the other.
 """
 
-import copy
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from hpcfit.inference.estimate import Estimate
-from hpcfit.inference.problem import Problem
+from hpcfit.inference.problem import Problem, ProblemOf
 from hpcfit.inference.replay import Stretch, last_state, replay
 from hpcfit.inference.stage import Stage, StageState
-from hpcfit.inference.stages.refine import Refine, RefineState
+from hpcfit.inference.stages.phase_fit import PhaseFitState
+from hpcfit.inference.stages.proposing import ProposingState
+from hpcfit.inference.stages.refine import RefineState
 
 LOST = 0.5  # the RMS difference in v between unrelated waves, which stands for a run that diverged
 
@@ -27,48 +27,53 @@ LOST = 0.5  # the RMS difference in v between unrelated waves, which stands for 
 class RestartsState(StageState):
     squares: Array  # summed over the restarts that are done
     done: int = 0
-    fitting: RefineState | None = None
+    fitting: RefineState | PhaseFitState | ProposingState | None = None
+    stage: int = 0  # of the present restart
 
 
 @dataclass(frozen=True, kw_only=True)
 class Restarts(Stage[RestartsState]):
-    """Gives the estimate its `uncertainty`: the RMS difference in v from `count` restarts.
+    """Gives the estimate its `uncertainty`: the RMS difference in v from its restarts.
 
     Args:
-        scramble: Gives a copy of the estimate another anchor and state, by the restart's number.
-        refine: Fits that state.
+        prepare: Gives a copy of the estimate the anchor and state of a restart, by its number.
+        stages: Those of each restart, which fit that copy in turn.
         compared: The frames over which the free runs are compared.
     """
 
-    count: int
-    scramble: Callable[[Estimate, int], None]
-    refine: Refine
+    problem_of: ProblemOf
+    prepare: Callable[[Estimate, int], None]
+    stages: Sequence[Sequence[Stage[Any]]]
     compared: range
     state_type: ClassVar = RestartsState
 
     def applies(self, estimate: Estimate) -> bool:
-        return super().applies(estimate) and self.refine.applies(estimate)
+        return super().applies(estimate) and self.stages[0][-1].applies(estimate)
 
     def start(self, estimate: Estimate) -> RestartsState:
-        squares = self.refine.problem_of(estimate).layout.zeros(1, 1)
+        squares = self.problem_of(estimate).layout.zeros(1, 1)
         return RestartsState(estimate=estimate, squares=squares)
 
     def step(self, state: RestartsState) -> RestartsState:
-        estimate = state.estimate
+        estimate, stages = state.estimate, self.stages[state.done]
         if state.fitting is None:
-            other = dataclasses.replace(estimate, members=copy.deepcopy(estimate.members))
-            self.scramble(other, state.done)
-            state.fitting = self.refine.start(other)
-        fitting = state.fitting = self.refine.step(state.fitting)
-        state.progress, state.milestone = (state.done + fitting.progress) / self.count, False
-        if fitting.progress >= 1:
-            problem = self.refine.problem_of(estimate)
-            state.squares += _mean_square(problem, estimate, fitting.estimate, self.compared)
-            state.done, state.fitting, state.milestone = state.done + 1, None, True
+            self.prepare(other := estimate.copy(), state.done)
+            state.fitting = stages[0].start(other)
+        fitting = state.fitting = stages[state.stage].step(state.fitting)
+        share = (state.stage + fitting.progress) / len(stages)
+        state.progress, state.milestone = (state.done + share) / len(self.stages), share >= 1
+        if fitting.progress < 1:
+            return state
+        other = stages[state.stage].finish(fitting)
+        if (following := state.stage + 1) < len(stages):
+            state.stage, state.fitting = following, stages[following].start(other)
+        else:
+            state.squares += _mean_square(self.problem_of(estimate), estimate, other, self.compared)
+            state.done, state.stage, state.fitting = state.done + 1, 0, None
         return state
 
     def finish(self, state: RestartsState) -> Estimate:
-        state.estimate.uncertainty = jnp.sqrt(state.squares / self.count)
+        state.estimate.uncertainty = jnp.sqrt(state.squares / len(self.stages))
         return state.estimate
 
 

@@ -55,19 +55,23 @@ def unpack(packed: dict[str, Any]) -> Any:
 
 
 def rebuild(annotation: Any, value: Any) -> Any:
-    """Turns dictionaries back into the dataclasses that the annotation names."""
-    kind = _dataclass_in(annotation)
-    if kind is None or value is None:
+    """Turns dictionaries back into the dataclasses that the annotation names.
+
+    Of a union, that is the first one which has all the keys.
+    """
+    kinds = _dataclasses_in(annotation)
+    if not kinds or value is None:
         return value
     if isinstance(value, list):
-        return [rebuild(kind, item) for item in value]
+        return [rebuild(annotation, item) for item in value]
+    kind = next((kind for kind in kinds if value.keys() <= _hints(kind).keys()), kinds[0])
     return kind(**{name: rebuild(_hints(kind)[name], item) for name, item in value.items()})
 
 
 _hints = functools.cache(typing.get_type_hints)
 
 
-def _dataclass_in(annotation: Any) -> Any:
+def _dataclasses_in(annotation: Any) -> list[Any]:
     if dataclasses.is_dataclass(annotation):
-        return annotation
-    return next(filter(None, map(_dataclass_in, typing.get_args(annotation))), None)
+        return [annotation]
+    return [kind for each in typing.get_args(annotation) for kind in _dataclasses_in(each)]

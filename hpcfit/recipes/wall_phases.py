@@ -1,0 +1,142 @@
+"""How the waves inside a wall are found by their phases, with the numbers and their reasons."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.hidden_rotors import HiddenRotors
+from hpcfit.inference.nudging import Nudging
+from hpcfit.inference.problem import Problem
+from hpcfit.inference.replay import move_anchor
+from hpcfit.inference.stage import Stage
+from hpcfit.inference.stages.phase_fit import PhaseFit
+from hpcfit.inference.stages.proposing import Proposing
+from hpcfit.inference.window import Window
+from hpcfit.preparation.scales import Activity, depths_of
+from hpcfit.recipes.wall import FAR_OFF, RESTARTS, Wall
+
+# In cycles.
+LENGTH = 2.0  # the second shows whether the waves of the first have a source
+SMOOTHED = 0.25  # after which a run has lost the roughness of the table
+APPROACH = 1.0  # from the first fit to the last
+
+GAIN = 0.3  # of the nudging: it holds the surface's rotors, and leaves the inside to the model
+OUTLIERS = 0.1  # in v
+PARAMETER_RATE = 0.1
+FINEST = 1 / 13  # of the excited band
+ROOM = 1 / 3  # of the wavelength seen on the surface: a rotor can hide in a deeper wall
+ROTORS, RESTARTED_ROTORS = 6, 3
+
+
+@dataclass(frozen=True)
+class WallPhases:
+    wall: Wall
+
+    def stages(self) -> list[Stage[Any]]:
+        """Each begins with a new table of states, from a run that is nearer to the data."""
+        wall = self.wall
+        last = max(wall.first, wall.long_start - round(SMOOTHED * self._cycle))
+        early = max(wall.first, last - round(APPROACH * self._cycle))
+        later = self._frames((early + last) // 2)
+        stages: list[Stage[Any]] = [
+            self._fit("fit the early phases", self._frames(early)),
+            self._fit("fit the later phases", later),
+        ]
+        if self.may_hide_a_rotor:
+            stages += [
+                self._trials("try hidden rotors", later, self._with_its_own),
+                self._fit("fit the best trial", later),
+            ]
+        return [*stages, self._fit("fit the last phases", range(last, wall.end + 1))]
+
+    @property
+    def may_hide_a_rotor(self) -> bool:
+        inputs = self.wall.setup.inputs
+        recording, scales = inputs.recording, inputs.survey.scales
+        deepest = (
+            self._depths.max() if recording.cloud else inputs.survey.depth * min(recording.spacing)
+        )
+        return bool(deepest > ROOM * scales.speed * scales.cycle)
+
+    def prepare_restart(self, estimate: Estimate, _: int) -> None:
+        move_anchor(self.wall.setup.whole(estimate), estimate, self._restarted.start)
+
+    def restart(self, number: int) -> list[Stage[Any]]:
+        """From rotors that know nothing of the estimate's own inside."""
+        propose = functools.partial(self._rotors, count=RESTARTED_ROTORS, draw=1 + number)
+        return [
+            self._trials("trials", self._restarted, propose),
+            self._fit("the best trial", self._restarted, parameter_rate=0),
+        ]
+
+    @property
+    def restart_window(self) -> Window:
+        return self.wall.state_window(self._restarted.start + round(SMOOTHED * self._cycle))
+
+    @property
+    def _cycle(self) -> float:
+        return self.wall.setup.inputs.survey.cycle
+
+    @property
+    def _restarted(self) -> range:
+        return self._frames(max(self.wall.long_start, self.wall.end - round(LENGTH * self._cycle)))
+
+    @functools.cached_property
+    def _depths(self) -> np.ndarray:
+        recording = self.wall.setup.inputs.recording
+        return depths_of(recording, Activity.of(recording).seen)
+
+    def _frames(self, start: int) -> range:
+        return range(start, min(start + round(LENGTH * self._cycle), self.wall.end) + 1)
+
+    def _gently_nudged(self, estimate: Estimate) -> Problem:
+        problem, nudging = self.wall.setup.whole(estimate), Nudging(np.int32(1), gain=GAIN)
+        return problem.of(
+            dataclasses.replace(problem.experiment, nudging=nudging, outliers=OUTLIERS)
+        )
+
+    def _rotors(self, estimate: Estimate, count: int, draw: int) -> np.ndarray:
+        seed = self.wall.setup.inputs.options.seed * (RESTARTS + 1) + draw
+        return HiddenRotors(self._gently_nudged, self._depths, self._cycle, count, seed)(estimate)
+
+    def _with_its_own(self, estimate: Estimate) -> np.ndarray:
+        assert estimate.state is not None
+        own = self._gently_nudged(estimate).layout.gather(estimate.state)
+        return np.concatenate([own, self._rotors(estimate, ROTORS, 0)])
+
+    def _trials(
+        self, name: str, frames: range, propose: Callable[[Estimate], np.ndarray]
+    ) -> Proposing:
+        """All are fitted, as a run from a proposal says little of where its fit will end."""
+        return Proposing(
+            name=name,
+            cost=3,
+            propose=propose,
+            ranked=frames,
+            most=ROTORS + 1,
+            refine=self._fit("trial", frames, share=1 / 3, parameter_rate=0),
+            judge=lambda fitted: fitted.loss or 0.0,
+        )
+
+    def _fit(
+        self, name: str, frames: range, share: float = 1 / 2, parameter_rate: float = PARAMETER_RATE
+    ) -> PhaseFit:
+        inputs = self.wall.setup.inputs
+        band = inputs.survey.scales.wavelength / min(inputs.recording.spacing)
+        return PhaseFit(
+            name=name,
+            cost=1,
+            problem_of=self._gently_nudged,
+            frames=frames,
+            period=self._cycle,
+            width=max(1.0, round(FINEST * band, 1)),
+            iterations=math.ceil(share * inputs.options.fit.refine_iterations),
+            parameter_rate=parameter_rate,
+            resolution=FAR_OFF,
+        )

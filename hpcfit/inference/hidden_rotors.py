@@ -62,24 +62,30 @@ class HiddenRotors:
     count: int
     seed: int
 
+    def room(self, estimate: Estimate) -> float:
+        """The greatest depth, in the wavelengths of the estimate's own run."""
+        return float(self.depths.max() / self._waves(estimate)[2])
+
     def __call__(self, estimate: Estimate) -> np.ndarray:
-        """At the estimate's anchor. Its own run gives the wavelength and the table of states."""
+        """At the estimate's anchor."""
         problem, depths = self.problem_of(estimate), self.depths
-        recording, waves = (
-            problem.experiment.data.recording,
-            OwnWaves.of(problem, estimate, self.period),
-        )
-        is_inner = depths >= np.median(depths[depths > 0])
-        inside = time_reversal.wavenumbers(problem, estimate, waves.settled)[:, is_inner]
-        q, wavenumber = np.maximum(np.quantile(inside, STEEP, 1), 1e-12)
-        wavelength = 2 * math.pi / wavenumber
+        recording, (table, q, wavelength) = problem.experiment.data.recording, self._waves(estimate)
         frames = slice(estimate.anchor, estimate.anchor + harmonics.frames_of(self.period))
         seen = harmonics.first_harmonic(recording.read(frames), self.period)
         traced = time_reversal.traced_back(problem, estimate, seen, q, depths.max() / wavelength)
 
         places = np.stack(np.broadcast_arrays(*recording.positions(recording.everywhere)), -1)
         fields = self._with_rotors(traced, places / wavelength)
-        return np.array([harmonics.looked_up(waves.table, z) for z in fields], np.float32)
+        return np.array([harmonics.looked_up(table, z) for z in fields], np.float32)
+
+    def _waves(self, estimate: Estimate) -> tuple[np.ndarray, float, float]:
+        """Their table of states, q and wavelength. The surface would overstate the last."""
+        problem, depths = self.problem_of(estimate), self.depths
+        waves = OwnWaves.of(problem, estimate, self.period)
+        is_inner = depths >= np.median(depths[depths > 0])
+        inside = time_reversal.wavenumbers(problem, estimate, waves.settled)[:, is_inner]
+        q, wavenumber = np.maximum(np.quantile(inside, STEEP, 1), 1e-12)
+        return waves.table, q, 2 * math.pi / wavenumber
 
     def _with_rotors(self, traced: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
         rng = np.random.default_rng(self.seed)

@@ -119,26 +119,33 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
 
 def _through_the_wall(kit: "_Kit") -> Stages:
     wall, fit = Wall(kit.setup), kit.setup.inputs.options.fit
-    phases = WallPhases(wall) if wall.has_phases else None
-    restarts = Restarts(
+    stages: Stages = [
+        *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
+        kit.once("recover the state", choices.find_state),
+    ]
+    scrambled = Restarts(
         name="restart the inside",
         cost=7,
+        is_wanted=lambda estimate: estimate.uncertainty is None,
         problem_of=kit.setup.whole,
         prepare=wall.scramble,
         stages=[[kit.refine("restart", lambda *_: wall.restart_windows())]] * RESTARTS,
         compared=wall.last_window,
     )
-    if phases and phases.may_hide_a_rotor:
+    restarts: Stages = [scrambled]
+    if wall.has_phases:
+        phases = WallPhases(wall)
         last = kit.refine("restart", lambda *_: [phases.restart_window])
-        stages = [[*phases.restart(number), last] for number in range(RESTARTS)]
-        restarts = dataclasses.replace(restarts, prepare=phases.prepare_restart, stages=stages)
-    return [
-        *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
-        kit.once("recover the state", choices.find_state),
-        *(phases.stages() if phases else []),
-        kit.refine("look through the wall", lambda *_: wall.windows(), cost=20),
-        *[restarts] * bool(fit.standard_errors),
-    ]
+        with_rotors = dataclasses.replace(
+            scrambled,
+            name="restart with hidden rotors",
+            prepare=phases.prepare_restart,
+            stages=[[*phases.restart(number), last] for number in range(RESTARTS)],
+        )
+        stages += phases.stages()
+        restarts.insert(0, phases.if_deep(with_rotors))
+    stages.append(kit.refine("look through the wall", lambda *_: wall.windows(), cost=20))
+    return stages + restarts * bool(fit.standard_errors)
 
 
 def _between_electrodes(kit: "_Kit", prior: "PhasePrior") -> Stages:

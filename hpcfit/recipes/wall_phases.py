@@ -30,7 +30,7 @@ GAIN = 0.3  # of the nudging: it holds the surface's rotors, and leaves the insi
 OUTLIERS = 0.1  # in v
 PARAMETER_RATE = 0.1
 FINEST = 1 / 13  # of the excited band
-ROOM = 1 / 3  # of the wavelength seen on the surface: a rotor can hide in a deeper wall
+ROOM = 0.4  # wavelengths; in a shallower wall the phases reach any rotor by themselves
 ROTORS, RESTARTED_ROTORS = 6, 3
 
 
@@ -44,34 +44,26 @@ class WallPhases:
         last = max(wall.first, wall.long_start - round(SMOOTHED * self._cycle))
         early = max(wall.first, last - round(APPROACH * self._cycle))
         later = self._frames((early + last) // 2)
-        stages: list[Stage[Any]] = [
+        trials = self._trials("try hidden rotors", later, self._with_its_own)
+        return [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
+            *map(self.if_deep, (trials, self._fit("fit the best trial", later))),
+            self._fit("fit the last phases", range(last, wall.end + 1)),
         ]
-        if self.may_hide_a_rotor:
-            stages += [
-                self._trials("try hidden rotors", later, self._with_its_own),
-                self._fit("fit the best trial", later),
-            ]
-        return [*stages, self._fit("fit the last phases", range(last, wall.end + 1))]
 
-    @property
-    def may_hide_a_rotor(self) -> bool:
-        inputs = self.wall.setup.inputs
-        recording, scales = inputs.recording, inputs.survey.scales
-        deepest = (
-            self._depths.max() if recording.cloud else inputs.survey.depth * min(recording.spacing)
+    def if_deep(self, stage: Stage[Any]) -> Stage[Any]:
+        return dataclasses.replace(
+            stage, fallback="hidden rotors", is_wanted=lambda x: self._rotors(0, 0).room(x) > ROOM
         )
-        return bool(deepest > ROOM * scales.speed * scales.cycle)
 
     def prepare_restart(self, estimate: Estimate, _: int) -> None:
         move_anchor(self.wall.setup.whole(estimate), estimate, self._restarted.start)
 
     def restart(self, number: int) -> list[Stage[Any]]:
         """From rotors that know nothing of the estimate's own inside."""
-        propose = functools.partial(self._rotors, count=RESTARTED_ROTORS, draw=1 + number)
         return [
-            self._trials("trials", self._restarted, propose),
+            self._trials("trials", self._restarted, self._rotors(RESTARTED_ROTORS, 1 + number)),
             self._fit("the best trial", self._restarted, parameter_rate=0),
         ]
 
@@ -101,14 +93,14 @@ class WallPhases:
             dataclasses.replace(problem.experiment, nudging=nudging, outliers=OUTLIERS)
         )
 
-    def _rotors(self, estimate: Estimate, count: int, draw: int) -> np.ndarray:
+    def _rotors(self, count: int, draw: int) -> HiddenRotors:
         seed = self.wall.setup.inputs.options.seed * (RESTARTS + 1) + draw
-        return HiddenRotors(self._gently_nudged, self._depths, self._cycle, count, seed)(estimate)
+        return HiddenRotors(self._gently_nudged, self._depths, self._cycle, count, seed)
 
     def _with_its_own(self, estimate: Estimate) -> np.ndarray:
         assert estimate.state is not None
         own = self._gently_nudged(estimate).layout.gather(estimate.state)
-        return np.concatenate([own, self._rotors(estimate, ROTORS, 0)])
+        return np.concatenate([own, self._rotors(ROTORS, 0)(estimate)])
 
     def _trials(
         self, name: str, frames: range, propose: Callable[[Estimate], np.ndarray]

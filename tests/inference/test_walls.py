@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import reference
-from support.cases import GUESS, TRUTH, Case, after, worst_error, write_netcdf
+from support.cases import GUESS, TRUTH, Case, worst_error, write_netcdf
 
 import hpcfit
 from hpcfit.errors import Stopped
 from hpcfit.inference import levelling
+from hpcfit.inference.stages.phase_fit import PhaseFit
 from hpcfit.inference.window import Window, WindowDescent
 from hpcfit.recipes.refinement import PLAIN
 from hpcfit.recipes.wall import Wall
@@ -65,7 +66,7 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
         fit.run(
             tmp_path / "run",
             show=lambda update: stages.append(update.stage),
-            stop_requested=lambda: stages.count("restart the inside") == 20,
+            stop_requested=lambda: stages.count("restart with hidden rotors") == 20,
         )
     result = fit.run(tmp_path / "run")
     uncertainty = result.read("uncertainty_map")
@@ -80,10 +81,14 @@ def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall):
         fit = Fit.prepare(
             wall[0].job({"model.guess": GUESS, "fit.refine_iterations": 6} | settings)
         )
-        seen = []
+        seen = {}
         with pytest.raises(Stopped):
-            fit.run(tmp_path / name, lambda update: seen.append(update.loss), after(6))
-        return seen[2:]
+            fit.run(
+                tmp_path / name,
+                lambda update: seen.update({update.stage: update.loss}),
+                lambda: "look through the wall" in seen,
+            )
+        return list(seen.values())[2:]
 
     whole = losses("whole", {})
     assert len(whole) >= 3
@@ -93,10 +98,13 @@ def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall):
 
 def test_a_long_recording_is_fitted_up_to_its_last_frame(tmp_path, wall):
     looped = np.tile(wall[0].states, (6, 1, 1, 1, 1))
-    setup = Fit.prepare(recorded(tmp_path, looped).job({"model.guess": GUESS})).setup
-    plan, cycle = Wall(setup), setup.inputs.survey.cycle
+    fit = Fit.prepare(recorded(tmp_path, looped).job({"model.guess": GUESS}))
+    plan, cycle = Wall(fit.setup), fit.setup.inputs.survey.cycle
+    phases = [stage.frames for stage in fit.planned if isinstance(stage, PhaseFit)]
+    assert plan.first <= phases[0].start < phases[-1].start < plan.windows()[0].start
+    assert phases[-1].stop == 300
     for windows in (plan.windows(), plan.restart_windows()):
-        assert 300 - 6 * cycle < windows[0].start == plan.first
+        assert 300 - 6 * cycle < plan.first <= windows[0].start
         assert windows[-1].frames.stop == 300
         assert np.diff([window.start for window in windows]).min() >= 0
 
@@ -112,7 +120,7 @@ def test_waves_that_stop_are_fitted_up_to_their_end(tmp_path, wall, afterwards):
 
 @pytest.mark.parametrize("anchor", [5, 10, 21, 40])
 def test_a_wall_stopped_in_the_first_format_goes_on_from_its_own_frame(wall, anchor):
-    planned = Wall(Fit.prepare(wall[0].job({"model.guess": GUESS})).setup).windows()
+    planned = Wall(Fit.prepare(wall[0].job({"model.guess": GUESS, "defaults": 2})).setup).windows()
     windows = first_format.windows_from(planned, anchor)
     assert min(window.start for window in windows) >= anchor
     assert [window.frames.stop for window in windows[-7:]] == [50] * 7
@@ -162,9 +170,17 @@ def test_a_wall_warms_up_with_real_steps_and_follows_its_options(wall):
     estimate = fit.first_estimate()
     for stage in fit.planned[:3]:
         estimate = stage.finish(stage.step(stage.start(estimate)))
-    refine, hidden = fit.planned[3], np.asarray(estimate.state)[0, 1]
-    assert (estimate.rim, refine.name) == (3, "look through the wall")
+    refine = next(stage for stage in fit.planned if stage.name == "look through the wall")
+    hidden = np.asarray(estimate.state)[0, 1]
+    assert estimate.rim == 3
     assert hidden.max() > 1  # with no steps it would stay at its start, 0.6 x 7.5 / 5
     assert refine.plan(estimate)[-1].freedom.maps
     unrefined = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.refine": False})).planned[2]
     assert not unrefined.applies(estimate)
+
+
+def test_waves_that_do_not_repeat_are_fitted_by_short_windows(tmp_path, wall):
+    fit = Fit.prepare(recorded(tmp_path, wall[0].states[:26]).job({"model.guess": GUESS}))
+    assert not any(isinstance(stage, PhaseFit) for stage in fit.planned)
+    plan = Wall(fit.setup)
+    assert plan.windows()[0].start == plan.first

@@ -13,6 +13,8 @@ import numpy as np
 import scipy  # which loads its parts on first use
 from jax import Array
 
+from hpcfit.parallel.layout import Layout
+
 LEAST_KNOWN = 0.7  # of a cycle's frames
 LARGEST = 1.3  # either part of z
 BINS = 64  # along each side of the plane of z
@@ -42,6 +44,11 @@ def first_harmonic(v: np.ndarray, period: float) -> np.ndarray:
     parts = np.linalg.solve(normal, (np.nan_to_num(v[:, is_seen]).T @ weighted)[..., None])
     z[is_seen] = parts[:, 1, 0] + 1j * parts[:, 2, 0]
     return z / max(np.median(np.abs(z[is_seen])), 1e-30) if is_seen.any() else z
+
+
+def parts_on(layout: Layout, z: np.ndarray) -> Array:
+    """The real and the imaginary one, as a member's fields."""
+    return layout.scatter(np.array([[z.real, z.imag]], np.float32))
 
 
 def state_table(z: np.ndarray, states: np.ndarray) -> np.ndarray:

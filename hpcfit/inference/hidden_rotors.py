@@ -9,6 +9,7 @@ import scipy  # which loads its parts on first use
 
 from hpcfit.inference import harmonics, time_reversal
 from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.experiment import Experiment
 from hpcfit.inference.own_waves import OwnWaves
 from hpcfit.inference.problem import ProblemOf
 
@@ -62,21 +63,31 @@ class HiddenRotors:
     count: int
     seed: int
 
-    def room(self, estimate: Estimate) -> float:
-        """The greatest depth, in the wavelengths of the estimate's own run."""
+    def depth_in_wavelengths(self, estimate: Estimate) -> float:
+        """The greatest, in those of the estimate's own run."""
         return float(self.depths.max() / self._waves(estimate)[2])
 
     def __call__(self, estimate: Estimate) -> np.ndarray:
         """At the estimate's anchor."""
         problem, depths = self.problem_of(estimate), self.depths
         recording, (table, q, wavelength) = problem.experiment.data.recording, self._waves(estimate)
-        frames = slice(estimate.anchor, estimate.anchor + harmonics.frames_of(self.period))
-        seen = harmonics.first_harmonic(recording.read(frames), self.period)
+        seen = self._surface(problem.experiment, estimate.anchor)
         traced = time_reversal.traced_back(problem, estimate, seen, q, depths.max() / wavelength)
 
         places = np.stack(np.broadcast_arrays(*recording.positions(recording.everywhere)), -1)
         fields = self._with_rotors(traced, places / wavelength)
         return np.array([harmonics.looked_up(table, z) for z in fields], np.float32)
+
+    def _surface(self, experiment: Experiment, frame: int) -> np.ndarray:
+        """z at this frame, carried over from the nearest cycle that has not lost too much."""
+        length, found = harmonics.frames_of(self.period), []
+        for cycles in (0, 0.5, -0.5, 1, -1, 1.5, -1.5):
+            start = max(0, min(frame + round(cycles * self.period), experiment.fitted - length))
+            v = experiment.data.recording.read(slice(start, start + length))
+            turn = np.exp(2j * np.pi * (frame - start) / self.period)
+            found.append(harmonics.first_harmonic(v, self.period) * turn)
+        known = np.array([np.isfinite(z).sum() for z in found])
+        return found[np.argmax(known >= known.max() / 2)]
 
     def _waves(self, estimate: Estimate) -> tuple[np.ndarray, float, float]:
         """Their table of states, q and wavelength. The surface would overstate the last."""

@@ -16,6 +16,7 @@ from jax import Array
 
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.inference.estimate import Estimate
+from hpcfit.inference.harmonics import parts_on
 from hpcfit.inference.problem import Problem
 
 RETREAT = 0.1  # of the full rate. Beside a core the gradient is too steep, and the phase would spin
@@ -26,29 +27,25 @@ MOST_ITERATIONS = 20_000
 def wavenumbers(problem: Problem, estimate: Estimate, z: np.ndarray) -> np.ndarray:
     """At each cell: q, and the plain |grad p|, which is 2 pi over the wavelength."""
     shared, vector = problem.observer(maps=estimate.maps), problem.parameters.vector(estimate.logs)
-    found = problem.layout.run_one(_wavenumbers, shared, _scattered(problem, z), vector)[0]
+    found = problem.layout.run_one(_wavenumbers, shared, parts_on(problem.layout, z), vector)[0]
     return problem.layout.gather(found)[0]
 
 
 def traced_back(
-    problem: Problem, estimate: Estimate, z: np.ndarray, q: float, waves: float
+    problem: Problem, estimate: Estimate, z: np.ndarray, q: float, depth: float
 ) -> np.ndarray:
-    """z of size 1 everywhere, from one that is NaN in a wall so many `waves` deep."""
+    """z of size 1 everywhere, from one that is NaN in a wall of this `depth`, in wavelengths."""
     params = problem.parameters.params(estimate.logs)
     headroom = 1 if estimate.maps is None else math.exp(jnp.abs(estimate.maps).max())
     step = 0.9 / (headroom * float(problem.simulation.geometry.fastest_diffusion(params)))
     # An iteration carries news over 2 q^2 step radians of the wave.
-    needed = CROSSINGS * 2 * math.pi * waves / max(2 * q**2 * step, 1e-30)
+    needed = CROSSINGS * 2 * math.pi * depth / max(2 * q**2 * step, 1e-30)
     count = np.int32(min(math.ceil(needed), MOST_ITERATIONS))
     shared = problem.observer(maps=estimate.maps), np.float32(q), np.float32(step), count
     vector = problem.parameters.vector(estimate.logs)
-    found = problem.layout.run_one(_traced_back, shared, _scattered(problem, z), vector)[0]
+    found = problem.layout.run_one(_traced_back, shared, parts_on(problem.layout, z), vector)[0]
     real, imaginary = problem.layout.gather(found)[0]
     return real + 1j * imaginary
-
-
-def _scattered(problem: Problem, z: np.ndarray) -> Array:
-    return problem.layout.scatter(np.array([[z.real, z.imag]], np.float32))
 
 
 def _unit(z: Array) -> Array:

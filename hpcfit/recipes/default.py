@@ -142,9 +142,13 @@ def _through_the_wall(kit: "_Kit") -> Stages:
             prepare=phases.prepare_restart,
             stages=[[*phases.restart(number), last] for number in range(RESTARTS)],
         )
+        anew = kit.once("give up the phases", choices.find_state)
         stages += phases.stages()
-        restarts.insert(0, phases.if_deep(with_rotors))
-    stages.append(kit.refine("look through the wall", lambda *_: wall.windows(), cost=20))
+        stages.append(
+            dataclasses.replace(anew, fallback="short windows", is_wanted=phases.have_failed)
+        )
+        restarts.insert(0, phases.if_a_rotor_can_hide(with_rotors))
+    stages.append(kit.refine("look through the wall", lambda _, x: wall.windows(x.anchor), cost=20))
     return stages + restarts * bool(fit.standard_errors)
 
 

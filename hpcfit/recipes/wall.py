@@ -11,7 +11,7 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.replay import recover_state
 from hpcfit.inference.scrambling import scrambled
 from hpcfit.inference.window import Window
-from hpcfit.preparation.scales import Activity
+from hpcfit.preparation.scales import PATCH_FRAMES, Activity
 from hpcfit.recipes.refinement import QUIET, SHIFTING, STATE_PENALTY
 from hpcfit.recipes.setup import Setup
 
@@ -48,15 +48,19 @@ class Wall:
     @property
     def first(self) -> int:
         """The frame at which nudging hands over."""
-        nudged = round(min(NUDGED * self.setup.inputs.survey.cycle, (self.end + 1) / 10))
+        onset = self._active.start
+        nudged = onset + round(min(NUDGED * self.period, (self.end + 1 - onset) / 10))
         latest = self.end - round((LEAD_IN[1] + LONG) * self._cycle)
         return min(max(nudged, latest), self.end - 1)
 
     @property
     def has_phases(self) -> bool:
-        options, cycle = self.setup.inputs.options, self.setup.inputs.survey.cycle
-        is_refined = options.fit.refine is not False
-        return options.sixth_defaults and is_refined and self.end >= REPEATING * cycle
+        """Their gentle nudging would not bring in the waves that come through a rim."""
+        options = self.setup.inputs.options
+        is_wanted = (
+            options.sixth_defaults and options.fit.refine is not False and not options.fit.rim
+        )
+        return is_wanted and self.end - self._active.start >= REPEATING * self.period
 
     @property
     def last_window(self) -> range:
@@ -64,11 +68,12 @@ class Wall:
         length = min(max(1, round(SHORT * self._cycle)), self.end - self.long_start)
         return range(self.end - length, self.end + 1)
 
-    def windows(self) -> list[Window]:
-        """The parameters are held back until the inside is about right."""
+    def windows(self, anchor: int = 0) -> list[Window]:
+        """From a state at this frame. The parameters wait until the inside is about right."""
         if self.setup.inputs.options.fit.refine is False:
             return []
-        rolling = [] if self.has_phases else self._rolling(self.long_start, STRIDES[0])
+        is_led_in = self.has_phases and anchor > self.first
+        rolling = [] if is_led_in else self._rolling(self.long_start, STRIDES[0])
         rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
         # Each time that the long window begins again, its scales are measured anew.
         opening = [self._long(share) for share in (2 / 3, 1)]
@@ -88,7 +93,7 @@ class Wall:
 
     def state_window(self, start: int) -> Window:
         """From this frame to the end, with the parameters held."""
-        return self._window(start, self.end - start, 1 / 2)
+        return dataclasses.replace(self._window(start, self.end - start, 1 / 2), freedom=LEVELLED)
 
     def scramble(self, estimate: Estimate, restart: int) -> None:
         inputs, problem = self.setup.inputs, self.setup.whole(estimate)
@@ -102,19 +107,36 @@ class Wall:
     @functools.cached_property
     def end(self) -> int:
         """Half a cycle after the last wave that was seen, as an arrhythmia may stop by itself."""
-        survey, last = self.setup.inputs.survey, self.setup.whole.experiment.fitted - 1
+        last = self.setup.whole.experiment.fitted - 1
+        return min(last, self._active[-1] + math.ceil(self.period / 2))
+
+    @property
+    def period(self) -> float:
+        """In frames. The survey's counts the quiet ones before and after the waves too."""
+        survey = self.setup.inputs.survey
+        if not self.setup.inputs.options.sixth_defaults:
+            return survey.cycle
+        surveyed, active = min(survey.recording.frames, PATCH_FRAMES), self._active
+        stop = surveyed if active.stop == survey.fitted else min(active.stop, surveyed)
+        return survey.cycle * ((stop - active.start) / surveyed if stop > active.start else 1)
+
+    @functools.cached_property
+    def _active(self) -> range:
+        """The frames from the first wave that was seen to the last."""
+        inputs, last = self.setup.inputs, self.setup.whole.experiment.fitted - 1
 
         def has_waves(frame: int) -> bool:
-            v = survey.recording.read(slice(frame, frame + 1))
+            v = inputs.survey.recording.read(slice(frame, frame + 1))
             return bool(np.sum(v > 0.5) > QUIET * np.isfinite(v).sum())
 
-        active = next(filter(has_waves, range(last, -1, -1)), last)
-        return min(last, active + math.ceil(survey.cycle / 2))
+        latest = next(filter(has_waves, range(last, -1, -1)), last)
+        earliest = next(filter(has_waves, range(latest)), 0) if inputs.options.sixth_defaults else 0
+        return range(earliest, latest + 1)
 
     @property
     def _cycle(self) -> float:
-        """In frames. A short recording is divided as if its waves were faster."""
-        return min(self.setup.inputs.survey.cycle, self.end / 3.5)
+        """The unit of the windows. A short recording is divided as if its waves were faster."""
+        return min(self.period, (self.end - self._active.start) / 3.5)
 
     @property
     def long_start(self) -> int:

@@ -22,7 +22,7 @@ from hpcfit.preparation.scales import Activity, depths_of
 from hpcfit.recipes.wall import FAR_OFF, RESTARTS, Wall
 
 # In cycles.
-LENGTH = 2.0  # the second shows whether the waves of the first have a source
+FITTED = 2.0  # the second shows whether the waves of the first have a source
 SMOOTHED = 0.25  # after which a run has lost the roughness of the table
 APPROACH = 1.0  # from the first fit to the last
 
@@ -30,7 +30,8 @@ GAIN = 0.3  # of the nudging: it holds the surface's rotors, and leaves the insi
 OUTLIERS = 0.1  # in v
 PARAMETER_RATE = 0.1
 FINEST = 1 / 13  # of the excited band
-ROOM = 0.4  # wavelengths; in a shallower wall the phases reach any rotor by themselves
+LOST = 0.02  # a mean squared error: right waves leave a tenth of it, and unrelated ones twice it
+DEEP = 0.4  # wavelengths; in a shallower wall the phases reach any rotor by themselves
 ROTORS, RESTARTED_ROTORS = 6, 3
 
 
@@ -41,43 +42,49 @@ class WallPhases:
     def stages(self) -> list[Stage[Any]]:
         """Each begins with a new table of states, from a run that is nearer to the data."""
         wall = self.wall
-        last = max(wall.first, wall.long_start - round(SMOOTHED * self._cycle))
-        early = max(wall.first, last - round(APPROACH * self._cycle))
+        last = max(wall.first, wall.long_start - round(SMOOTHED * self.wall.period))
+        early = max(wall.first, last - round(APPROACH * self.wall.period))
         later = self._frames((early + last) // 2)
-        trials = self._trials("try hidden rotors", later, self._with_its_own)
+        trials = self._trials("try hidden rotors", later, self._own_state_and_rotors)
         return [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
-            *map(self.if_deep, (trials, self._fit("fit the best trial", later))),
+            *map(self.if_a_rotor_can_hide, (trials, self._fit("fit the best trial", later))),
             self._fit("fit the last phases", range(last, wall.end + 1)),
         ]
 
-    def if_deep(self, stage: Stage[Any]) -> Stage[Any]:
-        return dataclasses.replace(
-            stage, fallback="hidden rotors", is_wanted=lambda x: self._rotors(0, 0).room(x) > ROOM
-        )
+    def if_a_rotor_can_hide(self, stage: Stage[Any]) -> Stage[Any]:
+        def is_deep(estimate: Estimate) -> bool:
+            return self._rotors(ROTORS, 0).depth_in_wavelengths(estimate) > DEEP
+
+        return dataclasses.replace(stage, fallback="hidden rotors", is_wanted=is_deep)
+
+    def have_failed(self, estimate: Estimate) -> bool:
+        return _loss(estimate) > LOST + self.wall.setup.inputs.survey.scales.noise**2
 
     def prepare_restart(self, estimate: Estimate, _: int) -> None:
-        move_anchor(self.wall.setup.whole(estimate), estimate, self._restarted.start)
+        move_anchor(self.wall.setup.whole(estimate), estimate, self._restart_frames.start)
 
     def restart(self, number: int) -> list[Stage[Any]]:
         """From rotors that know nothing of the estimate's own inside."""
         return [
-            self._trials("trials", self._restarted, self._rotors(RESTARTED_ROTORS, 1 + number)),
-            self._fit("the best trial", self._restarted, parameter_rate=0),
+            self._trials(
+                "trials", self._restart_frames, self._rotors(RESTARTED_ROTORS, 1 + number)
+            ),
+            self._fit("the best trial", self._restart_frames, parameter_rate=0),
         ]
 
     @property
     def restart_window(self) -> Window:
-        return self.wall.state_window(self._restarted.start + round(SMOOTHED * self._cycle))
+        return self.wall.state_window(
+            self._restart_frames.start + round(SMOOTHED * self.wall.period)
+        )
 
     @property
-    def _cycle(self) -> float:
-        return self.wall.setup.inputs.survey.cycle
-
-    @property
-    def _restarted(self) -> range:
-        return self._frames(max(self.wall.long_start, self.wall.end - round(LENGTH * self._cycle)))
+    def _restart_frames(self) -> range:
+        return self._frames(
+            max(self.wall.long_start, self.wall.end - round(FITTED * self.wall.period))
+        )
 
     @functools.cached_property
     def _depths(self) -> np.ndarray:
@@ -85,7 +92,7 @@ class WallPhases:
         return depths_of(recording, Activity.of(recording).seen)
 
     def _frames(self, start: int) -> range:
-        return range(start, min(start + round(LENGTH * self._cycle), self.wall.end) + 1)
+        return range(start, min(start + round(FITTED * self.wall.period), self.wall.end) + 1)
 
     def _gently_nudged(self, estimate: Estimate) -> Problem:
         problem, nudging = self.wall.setup.whole(estimate), Nudging(np.int32(1), gain=GAIN)
@@ -95,9 +102,9 @@ class WallPhases:
 
     def _rotors(self, count: int, draw: int) -> HiddenRotors:
         seed = self.wall.setup.inputs.options.seed * (RESTARTS + 1) + draw
-        return HiddenRotors(self._gently_nudged, self._depths, self._cycle, count, seed)
+        return HiddenRotors(self._gently_nudged, self._depths, self.wall.period, count, seed)
 
-    def _with_its_own(self, estimate: Estimate) -> np.ndarray:
+    def _own_state_and_rotors(self, estimate: Estimate) -> np.ndarray:
         assert estimate.state is not None
         own = self._gently_nudged(estimate).layout.gather(estimate.state)
         return np.concatenate([own, self._rotors(ROTORS, 0)(estimate)])
@@ -113,7 +120,7 @@ class WallPhases:
             ranked=frames,
             most=ROTORS + 1,
             refine=self._fit("trial", frames, share=1 / 3, parameter_rate=0),
-            judge=lambda fitted: fitted.loss or 0.0,
+            judge=_loss,
         )
 
     def _fit(
@@ -126,9 +133,13 @@ class WallPhases:
             cost=1,
             problem_of=self._gently_nudged,
             frames=frames,
-            period=self._cycle,
+            period=self.wall.period,
             width=max(1.0, round(FINEST * band, 1)),
             iterations=math.ceil(share * inputs.options.fit.refine_iterations),
             parameter_rate=parameter_rate,
             resolution=FAR_OFF,
         )
+
+
+def _loss(estimate: Estimate) -> float:
+    return math.inf if estimate.loss is None else estimate.loss

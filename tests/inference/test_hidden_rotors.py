@@ -87,6 +87,18 @@ def test_restarts_find_the_same_rotor(fin):
     assert 0 < np.sqrt(np.mean(uncertainty**2)) < 0.1
 
 
+def test_lost_frames_do_not_blind_the_proposals(tmp_path, fin):
+    seen = fin.states[:, 0].copy()
+    seen[:, 1:-1] = seen[22:30] = np.nan
+    case = Case(write_netcdf(tmp_path / "recording.nc", seen, SPACING), seen, seen[:0], {})
+    fit = Fit.prepare(case.job({"model.guess": TRUTH}))
+    estimate = run(fit, fit.planned[:2], fit.first_estimate())
+    estimate.anchor, estimate.state = 18, jnp.asarray(fin.states[18][None], jnp.float32)
+    trials = next(stage for stage in fit.planned if stage.name == "try hidden rotors")
+    errors = (trials.propose(estimate)[1:, 0] - fin.states[18, 0])[:, [0, -1]]
+    assert np.sqrt(np.mean(errors**2)) < 0.25  # a flat surface would be 0.4 off
+
+
 def test_earlier_defaults_keep_their_stages(fin):
     names = [stage.name for stage in Fit.prepare(fin.job(SETTINGS | {"defaults": 5})).planned]
     assert names[1:4] == ["recover the state", "look through the wall", "restart the inside"]

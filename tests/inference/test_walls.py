@@ -10,6 +10,7 @@ from support import reference
 from support.cases import GUESS, TRUTH, Case, worst_error, write_netcdf
 
 import hpcfit
+from hpcfit.analysis.phase import rotation_period
 from hpcfit.errors import Stopped
 from hpcfit.inference import levelling
 from hpcfit.inference.stages.phase_fit import PhaseFit
@@ -101,7 +102,7 @@ def test_a_long_recording_is_fitted_up_to_its_last_frame(tmp_path, wall):
     fit = Fit.prepare(recorded(tmp_path, looped).job({"model.guess": GUESS}))
     plan, cycle = Wall(fit.setup), fit.setup.inputs.survey.cycle
     phases = [stage.frames for stage in fit.planned if isinstance(stage, PhaseFit)]
-    assert plan.first <= phases[0].start < phases[-1].start < plan.windows()[0].start
+    assert plan.first <= phases[0].start < phases[-1].start < plan.windows(299)[0].start
     assert phases[-1].stop == 300
     for windows in (plan.windows(), plan.restart_windows()):
         assert 300 - 6 * cycle < plan.first <= windows[0].start
@@ -175,6 +176,7 @@ def test_a_wall_warms_up_with_real_steps_and_follows_its_options(wall):
     assert estimate.rim == 3
     assert hidden.max() > 1  # with no steps it would stay at its start, 0.6 x 7.5 / 5
     assert refine.plan(estimate)[-1].freedom.maps
+    assert not Wall(fit.setup).state_window(20).freedom.maps
     unrefined = Fit.prepare(wall[0].job({"model.guess": GUESS, "fit.refine": False})).planned[2]
     assert not unrefined.applies(estimate)
 
@@ -184,3 +186,26 @@ def test_waves_that_do_not_repeat_are_fitted_by_short_windows(tmp_path, wall):
     assert not any(isinstance(stage, PhaseFit) for stage in fit.planned)
     plan = Wall(fit.setup)
     assert plan.windows()[0].start == plan.first
+
+
+@pytest.mark.parametrize("quiet", [(0, 70), (70, 0), (30, 30)])
+def test_quiet_frames_do_not_lengthen_the_period(tmp_path, wall, quiet):
+    movie = np.pad(np.nan_to_num(wall[0].states), [quiet, *[(0, 0)] * 4])
+    movie[:, :, 1:-1] = np.nan
+    plan = Wall(Fit.prepare(recorded(tmp_path, movie).job({"model.guess": GUESS})).setup)
+    assert plan.period == pytest.approx(rotation_period(wall[1][:, 0]), rel=0.15)
+    assert quiet[0] < plan.first < plan.end <= quiet[0] + 50 + plan.period
+
+
+def test_phases_that_fail_give_way_to_short_windows(wall):
+    fit = Fit.prepare(wall[0].job({"model.guess": GUESS}))
+    stages, plan = {stage.name: stage for stage in fit.planned}, Wall(fit.setup)
+    start, give_up = fit.planned[0], stages["give up the phases"]
+    estimate = start.finish(start.step(start.start(fit.first_estimate())))
+    estimate.anchor, estimate.loss = plan.first + 5, 1e-3
+    assert not give_up.applies(estimate)
+    assert stages["look through the wall"].plan(estimate)[0].start == plan.long_start
+    estimate.loss = 0.05
+    assert give_up.applies(estimate)
+    estimate = give_up.finish(give_up.step(give_up.start(estimate)))
+    assert stages["look through the wall"].plan(estimate)[0].start == estimate.anchor == plan.first

@@ -1,7 +1,7 @@
 """Fits a first state as waves: a smooth complex field z, and the state that each z stands for.
 
 Changes to the fields themselves move a front by its own width at most, and leave states that the
-model never has. A change of z moves fronts and rotors any distance, and leaves waves. It is only as
+model never has. A change of z moves fronts and rotors much further, and leaves waves. It is only as
 exact as the table of states, so it comes before L-BFGS and not in its place.
 """
 
@@ -79,7 +79,7 @@ class PhaseFit(Stage[PhaseFitState]):
         waves = OwnWaves.of(problem, estimate, self.period)
         return PhaseFitState(
             estimate=estimate.copy(),
-            start=problem.layout.scatter(np.array([[waves.z.real, waves.z.imag]], np.float32)),
+            start=harmonics.parts_on(problem.layout, waves.z),
             table=waves.table,
             moves=Moments.of(problem.layout.zeros(1, ROWS)),
             logs=Moments.of(estimate.logs.astype(np.float32)),
@@ -115,7 +115,8 @@ class PhaseFit(Stage[PhaseFitState]):
     def finish(self, state: PhaseFitState) -> Estimate:
         fitted = state.estimate
         fitted.loss = mean_square(self.problem_of(fitted), fitted, self.frames.stop, free=False)
-        return min(state.before, fitted, key=lambda each: each.loss or 0.0)
+        assert state.before.loss is not None
+        return fitted if fitted.loss < state.before.loss else state.before
 
 
 def _moved(geometry: Geometry, start: Array, moves: Array, width: float) -> Array:

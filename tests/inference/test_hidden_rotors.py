@@ -40,8 +40,9 @@ def as_if_resumed(position):
     position.state = rebuild(type(position.state), unpack(pack(position.state)))
 
 
-def test_waves_are_traced_back_to_their_source(fin):
-    fit = Fit.prepare(fin.job(SETTINGS))
+@pytest.mark.parametrize("devices", [{}, {"devices.count": 3, "devices.split": [1, 1, 3]}])
+def test_waves_are_traced_back_to_their_source(fin, devices):
+    fit = Fit.prepare(fin.job(SETTINGS | devices))
     estimate = run(fit, fit.planned[:1], fit.first_estimate())
     problem, (z, _, x) = fit.setup.whole(estimate), np.indices((30, 3, 40))
     radius = np.hypot(z - 14, x - 20)

@@ -1,5 +1,6 @@
 """Fits of a bulk whose inside is not observed."""
 
+import collections
 import dataclasses
 
 import jax
@@ -77,19 +78,21 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
     assert any("uncertainty_map" in line for line in result.summary["warnings"])
 
 
-def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall):
+def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall, monkeypatch):
+    monkeypatch.setattr("hpcfit.inference.window.LONGEST_CHUNK", 1)  # else split ones are shorter
+
     def losses(name, settings):
         fit = Fit.prepare(
             wall[0].job({"model.guess": GUESS, "fit.refine_iterations": 6} | settings)
         )
-        seen = {}
+        seen = collections.defaultdict(list)
         with pytest.raises(Stopped):
             fit.run(
                 tmp_path / name,
-                lambda update: seen.update({update.stage: update.loss}),
-                lambda: "look through the wall" in seen,
+                lambda update: seen[update.stage].append(update.loss),
+                lambda: len(seen.get("look through the wall", ())) == 3,
             )
-        return list(seen.values())[2:]
+        return [chunks[-1] for chunks in seen.values()][2:]
 
     whole = losses("whole", {})
     assert len(whole) >= 3

@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 # Nearly all of the tests' time goes on compiling, for runs that take moments.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -38,6 +40,16 @@ def compile_cache(tmp_path_factory):
     os.environ.setdefault("HPCFIT_CACHE", str(folder))
     jax.config.update("jax_compilation_cache_dir", f"{os.environ['HPCFIT_CACHE']}/in-process")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile(request):
+    """A fit's programs take thousands of memory maps, and XLA crashes at Linux's 65,530."""
+    maps = Path("/proc/self/maps")
+    is_heavy = any(map(request.node.get_closest_marker, ("thorough", "long")))
+    if is_heavy and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

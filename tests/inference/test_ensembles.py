@@ -29,7 +29,12 @@ def by_index(result):
 
 
 @pytest.mark.parametrize(
-    "method", [{"fit.rim": 0}, adam(epochs=60) | {"solver.steps": None}], ids=["default", "adam"]
+    "method",
+    [
+        {"fit.rim": 0},
+        pytest.param(adam(epochs=60) | {"solver.steps": None}, marks=pytest.mark.long),
+    ],
+    ids=["default", "adam"],
 )
 def test_a_member_matches_its_start_run_alone_on_any_devices(tmp_path, cable, method):
     settings = (

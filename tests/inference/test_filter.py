@@ -120,6 +120,7 @@ def test_the_result_is_the_voltage_behind_the_camera(filmed, film):
     assert skill["held_back"] and skill["rms"] < 0.8 * skill["baseline_rms"]
 
 
+@pytest.mark.long
 def test_lost_first_frames_are_passed_over(film):
     counts = film.counts.copy()
     counts[:5] = 0
@@ -130,6 +131,7 @@ def test_lost_first_frames_are_passed_over(film):
         assert summary["parameters"][name] == pytest.approx(TRUTH[name], rel=0.08)
 
 
+@pytest.mark.long
 def test_pixel_means_without_noise_are_not_taken_for_a_simulations_cells(film):
     result = fit(film.voltage, **TWO_CELLS)
     grid = result.summary["grid"]
@@ -140,6 +142,7 @@ def test_pixel_means_without_noise_are_not_taken_for_a_simulations_cells(film):
     assert grid["relative_errors"]["k"] == pytest.approx(k_error, abs=0.015)
 
 
+@pytest.mark.long
 def test_a_third_grid_is_followed_by_members_on_the_second(film, tmp_path, monkeypatch):
     """It is the truth's own. A checkpoint with members on it, too, starts its pass again."""
     np.save(tmp_path / "movie.npy", film.voltage)
@@ -156,6 +159,7 @@ def test_a_third_grid_is_followed_by_members_on_the_second(film, tmp_path, monke
     assert [x["status"] for x in result.summary["members"]].count("finished") == 1
 
 
+@pytest.mark.long
 def test_a_noisy_simulation_keeps_its_own_grid(spiral):
     v = spiral.states[:, 0]
     result = fit(v + np.random.default_rng(0).normal(0, 0.04, v.shape))
@@ -179,6 +183,7 @@ def test_fibres_are_found_unasked(tmp_path):
     assert unexplained(forecast(result), film.future) < 0.05
 
 
+@pytest.mark.long
 def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
     """One to 36 cells, at random places between them."""
     v = reference.movie(spiral.future[-1], TRUTH, 0.03, 1.75, 90)[:, 0]
@@ -193,6 +198,7 @@ def test_electrodes_far_apart_give_the_true_parameters(spiral, tmp_path):
     assert unexplained(result.read("v_last"), v[-1]) < 1e-3
 
 
+@pytest.mark.long
 def test_the_true_model_is_found_though_the_search_chose_another(film, monkeypatch):
     """The other imitates so steady a spiral well, so the judge is made stricter."""
     monkeypatch.setattr(filters, "RIGHT_MODEL", 0.992)
@@ -241,6 +247,7 @@ def test_a_model_that_predicts_each_frame_exactly_is_not_wrong_in_any_units(gain
     assert is_wrong(0.01, is_on_own_grid=True)
 
 
+@pytest.mark.long
 def test_waves_from_outside_the_view_go_back_to_nudging(film):
     settings = {"sources.pacing": False, "fit.refine_iterations": 2, "tissue.enlarge": False}
     result = fit(film.counts[:, :, :14], **settings, **{"fit.rim": 3})
@@ -248,6 +255,7 @@ def test_waves_from_outside_the_view_go_back_to_nudging(film):
     assert "grid" not in result.summary
 
 
+@pytest.mark.long
 def test_a_wrong_model_is_fitted_to_free_runs(film, tmp_path, monkeypatch):
     """They resume with the same bits, too."""
     settings = {"model.fix": {"k": 0.9 * TRUTH["k"], "mu1": 1.3 * TRUTH["mu1"]}, "tissue.refine": 1}

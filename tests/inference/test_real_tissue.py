@@ -16,6 +16,7 @@ pytestmark = pytest.mark.thorough
 fit = functools.partial(hpcfit.fit, devices=1)
 
 
+@pytest.mark.long
 def test_a_filmed_strip_paced_from_outside_is_forecast_in_step(tmp_path):
     state, movie = np.zeros((2, 12, 44)), []
     for frame in range(280):

@@ -89,6 +89,7 @@ def test_a_sheet_of_any_size_ends_where_its_tissue_does():
 
 
 @pytest.mark.thorough
+@pytest.mark.long
 def test_two_rotors_are_found_between_forty_electrodes_across_a_stop(tmp_path):
     y, x = np.indices((64, 88))
     phase = (np.arctan2(y - 28.5, x - 24.5) + np.arctan2(y - 36.5, x - 62.5)) / (2 * np.pi) % 1

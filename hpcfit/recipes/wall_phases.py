@@ -49,7 +49,8 @@ class WallPhases:
         return [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
-            *map(self.if_a_rotor_can_hide, (trials, self._fit("fit the best trial", later))),
+            self.if_a_rotor_can_hide(trials),
+            self.if_a_rotor_can_hide(self._fit("fit the best trial", later)),
             self._fit("fit the last phases", range(last, wall.end + 1)),
         ]
 

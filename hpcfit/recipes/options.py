@@ -150,5 +150,5 @@ class Options(Table):
 
     @property
     def sixth_defaults(self) -> bool:
-        """Whether a wall's waves are fitted by their phases first."""
+        """Whether a deep wall's waves are fitted by their phases first."""
         return self.defaults not in (1, 2, 3, 4, 5)

@@ -1,4 +1,4 @@
-"""How the waves inside a wall are found by their phases, with the numbers and their reasons."""
+"""How the waves inside a deep wall are found by their phases, with the numbers and their reasons."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ OUTLIERS = 0.1  # in v
 PARAMETER_RATE = 0.1
 FINEST = 1 / 13  # of the excited band
 LOST = 0.02  # a mean squared error: right waves leave a tenth of it, and unrelated ones twice it
-DEEP = 0.4  # wavelengths; in a shallower wall the phases reach any rotor by themselves
+DEEP = 0.4  # wavelengths. Short windows reach through less, and bias the slow parameters less
 ROTORS, RESTARTED_ROTORS = 6, 3
 
 
@@ -45,14 +45,14 @@ class WallPhases:
         last = max(wall.first, wall.long_start - round(SMOOTHED * self.wall.period))
         early = max(wall.first, last - round(APPROACH * self.wall.period))
         later = self._frames((early + last) // 2)
-        trials = self._trials("try hidden rotors", later, self._own_state_and_rotors)
-        return [
+        stages: list[Stage[Any]] = [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
-            self.if_a_rotor_can_hide(trials),
-            self.if_a_rotor_can_hide(self._fit("fit the best trial", later)),
+            self._trials("try hidden rotors", later, self._own_state_and_rotors),
+            self._fit("fit the best trial", later),
             self._fit("fit the last phases", range(last, wall.end + 1)),
         ]
+        return [self.if_a_rotor_can_hide(stage) for stage in stages]
 
     def if_a_rotor_can_hide(self, stage: Stage[Any]) -> Stage[Any]:
         def is_deep(estimate: Estimate) -> bool:
@@ -61,7 +61,8 @@ class WallPhases:
         return dataclasses.replace(stage, fallback="hidden rotors", is_wanted=is_deep)
 
     def have_failed(self, estimate: Estimate) -> bool:
-        return _loss(estimate) > LOST + self.wall.setup.inputs.survey.scales.noise**2
+        noise = self.wall.setup.inputs.survey.scales.noise
+        return estimate.loss is not None and estimate.loss > LOST + noise**2
 
     def prepare_restart(self, estimate: Estimate, _: int) -> None:
         move_anchor(self.wall.setup.whole(estimate), estimate, self._restart_frames.start)

@@ -46,6 +46,7 @@ def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
     assert np.sqrt(np.mean((result.read("v_last") - wall[1][-1, 0])[1:-1] ** 2)) < 0.005
     assert worst_error(result.parameters, {name: TRUTH[name] for name in ("D", "k")}) < 0.01
     assert worst_error(result.parameters) < 0.1
+    assert not any("phases" in stage for stage in result.read("stage_history"))  # it is thin
 
 
 @pytest.mark.long
@@ -80,6 +81,7 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, 
 
 def test_a_wall_that_is_split_over_devices_is_fitted_alike(tmp_path, wall, monkeypatch):
     monkeypatch.setattr("hpcfit.inference.window.LONGEST_CHUNK", 1)  # else split ones are shorter
+    monkeypatch.setattr("hpcfit.recipes.wall_phases.DEEP", 0)
 
     def losses(name, settings):
         fit = Fit.prepare(

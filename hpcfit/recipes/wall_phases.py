@@ -1,4 +1,4 @@
-"""How the waves inside a deep wall are found by their phases, with the numbers and their reasons."""
+"""How the waves inside a deep wall are found by their phases, with the numbers and reasons."""
 
 import dataclasses
 import functools

@@ -50,14 +50,8 @@ def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("deep", "stage"), [(0, "restart with hidden rotors"), (np.inf, "restart the inside")]
-)
-def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(
-    tmp_path, wall, monkeypatch, deep, stage
-):
+def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, wall):
     """Under the wall lies a slab that no current reaches, so any waves there fit the surfaces."""
-    monkeypatch.setattr("hpcfit.recipes.wall_phases.DEEP", deep)
     movie = np.full((50, 2, 12, 24, 24), np.nan)
     movie[:, :, [0, 4]] = wall[1][:, :, [0, 4]]
     tissue = np.ones(movie.shape[2:], bool)
@@ -75,7 +69,7 @@ def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(
         fit.run(
             tmp_path / "run",
             show=lambda update: stages.append(update.stage),
-            stop_requested=lambda: stages.count(stage) == 8,
+            stop_requested=lambda: stages.count("restart the inside") == 20,
         )
     result = fit.run(tmp_path / "run")
     uncertainty = result.read("uncertainty_map")

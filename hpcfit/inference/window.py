@@ -113,6 +113,12 @@ class Window:
         return range(self.start, self.start + self.length + 1)
 
 
+def iterations_a_chunk(problem: Problem, frames: int, steps: int) -> int:
+    """Of one member's descent, whose gradients span so many frames of so many time steps."""
+    cost = frames * steps * problem.simulation.solver.relative_cost
+    return min(problem.budget.gradients_a_chunk(problem.layout.groups, cost), LONGEST_CHUNK)
+
+
 def probe_window(
     problem: Problem,
     estimate: Estimate,
@@ -190,9 +196,8 @@ class WindowDescent:
     ) -> "Found":
         """One chunk, towards the frames of `target` or else the data."""
         freedom, layout = window.freedom, problem.layout
-        cost = window.length * self.steps * problem.simulation.solver.relative_cost
-        count = problem.budget.gradients_a_chunk(layout.groups, cost)
-        count = min(count, LONGEST_CHUNK, window.iterations - self.iteration)
+        count = iterations_a_chunk(problem, window.length, self.steps)
+        count = min(count, window.iterations - self.iteration)
         if target is None:
             target = problem.experiment.data.window(window.frames.start, window.frames.stop)
         maps = None if freedom.maps else estimate.maps

@@ -26,7 +26,7 @@ from hpcfit.inference.replay import mean_square, move_anchor
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.inference.stage import Stage, StageState
 from hpcfit.inference.stages.adam_epochs import Moments
-from hpcfit.inference.window import LONGEST_CHUNK
+from hpcfit.inference.window import iterations_a_chunk
 from hpcfit.solvers.simulation import common_steps
 
 ROWS = 6  # a turn of z and a change of either part, each fine and broad
@@ -89,8 +89,7 @@ class PhaseFit(Stage[PhaseFitState]):
     def step(self, state: PhaseFitState) -> PhaseFitState:
         estimate, frames = state.estimate, self.frames
         problem = self.problem_of(estimate)
-        cost = len(frames) * estimate.steps * problem.simulation.solver.relative_cost
-        count = min(problem.budget.gradients_a_chunk(problem.layout.groups, cost), LONGEST_CHUNK)
+        count = iterations_a_chunk(problem, len(frames), estimate.steps)
         stop = min(state.iteration + count, self.iterations)
         shared = (
             problem.observer(estimate.rim, maps=estimate.maps),

@@ -5,7 +5,6 @@ state but the wave's place and phase. So every frame counts, the state cannot mi
 parameter, and Gauss-Newton can solve for the parameters and those few unknowns together.
 """
 
-import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -186,9 +185,7 @@ class SteadyWave(Stage[SteadyState]):
             return old
         run, prior = self._run(old, state.steps), np.eye(len(iterate.point)) / VAGUEST**2
         matrix, scatter = covariance_of(iterate.at_point.blocks, iterate.observations, prior)
-        new = dataclasses.replace(
-            old, members=copy.deepcopy(old.members), anchor=0, free_run_fitted=True
-        )
+        new = dataclasses.replace(old.copy(), anchor=0, free_run_fitted=True)
         new.move(iterate.point[: run.free], run.steps)
         new.state = run.at_first_frame(iterate.point, new)
         new.loss = iterate.loss / iterate.observations

@@ -77,7 +77,7 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
     errors = summary["standard_errors"]
     lines += [
-        f"  {name:<12}{value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
+        f"  {name:<11} {value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
         for name, value in summary["parameters"].items()
     ]
     if any((camera := summary.get("camera", {})).values()):

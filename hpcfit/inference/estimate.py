@@ -48,6 +48,7 @@ class Estimate:
         loss: The mean squared error, or its robust form, once it is no longer the members' own.
         covariance: Of the parameters.
         uncertainty: Of v inside a wall, as an RMS over the last frames.
+        sensitivity: Each cell's to motion, once that signal is fitted in the place of its twitch.
         model_scores: The errors by which the model was chosen.
         held_back: The sums of a forecast of the held-back frames, as in `Stretch`.
         period_matched: Whether time was rescaled to the recorded period.
@@ -75,6 +76,7 @@ class Estimate:
     rival: Rival | None = None
     set_aside: list[str] = field(default_factory=list)
     uncertainty: Array | None = None
+    sensitivity: Array | None = None
 
     @property
     def logs(self) -> np.ndarray:

@@ -67,6 +67,11 @@ class HiddenRotors:
         """The greatest, in those of the estimate's own run."""
         return float(self.depths.max() / self._waves(estimate)[2])
 
+    def share_in_waves(self, estimate: Estimate) -> float:
+        """Of the unobserved cells."""
+        waves = OwnWaves.of(self.problem_of(estimate), estimate, self.period)
+        return float(waves.reach[self.depths > 0].mean())
+
     def __call__(self, estimate: Estimate) -> np.ndarray:
         """At the estimate's anchor."""
         problem, depths = self.problem_of(estimate), self.depths
@@ -90,10 +95,14 @@ class HiddenRotors:
         return found[np.argmax(known >= known.max() / 2)]
 
     def _waves(self, estimate: Estimate) -> tuple[np.ndarray, float, float]:
-        """Their table of states, q and wavelength. The surface would overstate the last."""
+        """Their table of states, q and wavelength.
+
+        The surface would overstate the last, and resting tissue has none.
+        """
         problem, depths = self.problem_of(estimate), self.depths
         waves = OwnWaves.of(problem, estimate, self.period)
-        is_inner = depths >= np.median(depths[depths > 0])
+        reached = depths[waves.reach & (depths > 0)]
+        is_inner = waves.reach & (depths >= (np.median(reached) if reached.size else 0))
         inside = time_reversal.wavenumbers(problem, estimate, waves.settled)[:, is_inner]
         q, wavenumber = np.maximum(np.quantile(inside, STEEP, 1), 1e-12)
         return waves.table, q, 2 * math.pi / wavenumber

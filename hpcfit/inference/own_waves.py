@@ -12,6 +12,8 @@ from hpcfit.inference.problem import Problem
 from hpcfit.inference.replay import replay
 
 MOMENTS = (0.3, 0.5, 0.7)  # in cycles after the first state, whose roughness has gone by then
+RESTING = 0.05  # of the greatest swing in v
+FAINT = 0.25  # of the tallest wave
 MOST_CELLS = 20_000  # that fill the table
 
 
@@ -26,6 +28,12 @@ class OwnWaves:
     z: np.ndarray
     settled: np.ndarray
     table: np.ndarray
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The cells that they pass through."""
+        heights = np.abs(self.settled)
+        return heights >= FAINT * heights.max()
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, period: float) -> "OwnWaves":
@@ -45,8 +53,12 @@ class OwnWaves:
         first, *later = (
             np.nan_to_num(harmonics.first_harmonic(v[n:], period)) for n in (0, *moments)
         )
+        # Resting tissue has the z of a rotor's core, and would put its state there.
+        swings = np.ptp(states[0], axis=0)
+        moves = swings >= RESTING * swings.max()
         table = harmonics.state_table(
-            np.ravel([z.ravel()[cells] for z in later]), states[:, moments].reshape(len(states), -1)
+            np.ravel([z.ravel()[cells[moves]] for z in later]),
+            states[:, moments][..., moves].reshape(len(states), -1),
         )
         # Blurred, so that it has useful slopes.
         return cls(first, later[-1], scipy.ndimage.gaussian_filter(table, (0, 1, 1)))

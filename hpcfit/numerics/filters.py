@@ -1,5 +1,7 @@
 """Smoothing of movies that have gaps, and the weights between two grids."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -12,6 +14,11 @@ def smoothed(v: np.ndarray, space: float, time: float = 0.0, fill: bool = False)
     sums = ndimage.gaussian_filter(np.where(known, v, 0), widths, mode="nearest")
     weights = ndimage.gaussian_filter(known.astype(np.float32), widths, mode="nearest")
     return sums / np.where((weights > 0.05) & (known | fill), weights, np.nan)
+
+
+def width_to_average(factor: float) -> float:
+    """Of a Gaussian that lowers a picture's white noise by this factor; at most 3 cells."""
+    return round(min(3.0, factor / (2 * math.sqrt(math.pi))), 1)
 
 
 def overlaps(old: np.ndarray, new: np.ndarray, old_width: float, new_width: float) -> np.ndarray:

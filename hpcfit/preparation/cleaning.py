@@ -10,12 +10,14 @@ from scipy import ndimage
 from hpcfit.analysis import waveforms
 from hpcfit.errors import InputError
 from hpcfit.measurements.recording import Recording
-from hpcfit.numerics.filters import smoothed
+from hpcfit.models.contraction import USUAL_LAG
+from hpcfit.numerics.filters import smoothed, width_to_average
 from hpcfit.preparation import conditioning, motion
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.resampling import CACHED_VALUES, binned, cached, smoothed_recording
 from hpcfit.preparation.scales import PATCH_FRAMES, Activity, noise_level
+from hpcfit.preparation.twitch import rounded_twitch, twitch
 
 LONGEST_SIDE = 128  # pixels; a larger camera frame is binned, which saves time and averages noise
 TOLERABLE_NOISE = 0.12  # of the amplitude; a noisier movie is smoothed until 0.05 is left
@@ -37,8 +39,8 @@ class Conditioned:
     """`blur` is in its own pixels. `background` is where no wave was seen, if that is much.
 
     `counts` is the movie before it was smoothed and scaled, with gaps where it is saturated.
-    A motion signal has none. `halo` borders on the background, and has only the light that the
-    lens spreads.
+    A motion signal has its `speeds` instead, and `recording` is their twitch. `halo` borders on
+    the background, and has only the light that the lens spreads.
     """
 
     recording: Recording
@@ -49,8 +51,12 @@ class Conditioned:
     counts: Recording | None = None
     halo: np.ndarray | None = None
     sign: int = 1
-    is_motion: bool = False
+    speeds: Recording | None = None
     doubts: tuple[str, ...] = ()
+
+    @property
+    def is_motion(self) -> bool:
+        return self.speeds is not None
 
 
 def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Conditioned:
@@ -97,7 +103,8 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         return Conditioned(recording, False, steps, blur, counts=counts)
 
     polarity, doubts = settings.polarity, []
-    values = _twitch(recording, counts, settings.signal, by_waveform) if thorough else None
+    values = _twitch(recording, counts, settings.signal, defaults) if thorough else None
+    speeds = None if values is None else recording
     if values is not None:
         polarity = "down" if polarity == "down" else "up"
         recording = dataclasses.replace(recording, source=lambda t, region: values[(t, *region)])
@@ -133,7 +140,7 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         counts=counts,
         halo=halo,
         sign=decision.sign,
-        is_motion=values is not None,
+        speeds=speeds,
         doubts=tuple(doubts),
     )
 
@@ -191,31 +198,28 @@ def _smoothing(recording: Recording) -> float:
     noise = noise_level(v)
     spread = np.quantile(np.nanstd(v[:, np.isfinite(v).any(0)], 0), 0.7)
     ratio = noise / (3 * math.sqrt(max(spread**2 - noise**2, 0.01 * spread**2, 1e-30)))
-    return (
-        round(min(3.0, ratio / (0.05 * 2 * math.sqrt(math.pi))), 1)
-        if ratio > TOLERABLE_NOISE
-        else 0.0
-    )
+    return width_to_average(ratio / 0.05) if ratio > TOLERABLE_NOISE else 0.0
 
 
 def _twitch(
-    recording: Recording, counts: Recording | None, signal: str, by_waveform: bool
+    recording: Recording, counts: Recording | None, signal: str, defaults: int
 ) -> np.ndarray | None:
-    """The tissue's displacement, if the movie is of its speed. `counts` is not smoothed."""
+    """A rough voltage, if the movie is of its speed. `counts` is not smoothed."""
     fits = recording.frames * math.prod(recording.shape) <= CACHED_VALUES // 8
     if signal == "motion" and not fits:
         raise InputError("recording.signal: a motion signal is read whole; use fewer --frames")
     if not fits or signal not in ("auto", "motion"):
         return None
-    v = recording.read()
-    if motion.turns_twice(v[:PATCH_FRAMES]):
-        return motion.twitch(v)
-    may_be_paced = by_waveform and (
-        signal == "motion" or motion.is_speckle((counts or recording).read())
-    )
-    if may_be_paced and (cycle := motion.two_humps(v)):
-        return motion.paced_twitch(v, cycle)
-    return motion.twitch(v) if signal == "motion" else None
+    v, by_onset, cycle = recording.read(), defaults > 6, None
+    is_rotor = motion.turns_twice(v[:PATCH_FRAMES])
+    may_be_paced = defaults > 3 and not is_rotor
+    if may_be_paced and (signal == "motion" or motion.is_speckle((counts or recording).read())):
+        cycle = motion.two_humps(v, by_onset)
+    if not cycle and (is_rotor or signal == "motion"):
+        cycle = motion.rotor_cycle(v)
+        if not by_onset:
+            return rounded_twitch(v, cycle)
+    return twitch(v, cycle, USUAL_LAG * by_onset) if cycle else None
 
 
 def _power(

@@ -1,7 +1,7 @@
-"""Turns a dye-free motion signal into one wave a cycle.
+"""Recognises a dye-free motion signal, and finds when each pixel contracts.
 
 Such a signal is the tissue's speed without its sign, so it has one hump for the contraction and
-one for the relaxation. Giving the second its sign back and integrating yields the twitch.
+one for the relaxation.
 """
 
 from dataclasses import dataclass
@@ -16,16 +16,30 @@ from hpcfit.preparation.scales import PATCH_FRAMES
 LEAST_FUNDAMENTAL = 0.08  # of the humps' power
 SPECKLE = 0.12  # the share by which a pixel's amplitude differs from those around it
 HUMP = 0.15  # of the mean cycle's range, above the dip beside it
-HARMONICS, ANGLES = 5, 120
+ORDERS = np.arange(1, 6)  # the harmonics of a mean cycle
+ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """A contraction `begins` and `turns` into relaxation at these phases of its `period`."""
+    """A contraction `begins` and `turns` into relaxation at these phases of its `period`.
+
+    `first` is each pixel's phase in the first frame, which is known where the humps are `strong`.
+    """
 
     period: float
     begins: float
     turns: float
+    first: np.ndarray
+    strong: np.ndarray
+
+    def phases(self, frames: int) -> np.ndarray:
+        return 2 * np.pi * np.arange(frames)[:, None, None] / self.period + self.first
+
+    @property
+    def contraction(self) -> float:
+        """As a share of the cycle."""
+        return (self.turns - self.begins) / (2 * np.pi) % 1
 
 
 def hump_period(v: np.ndarray) -> float:
@@ -50,8 +64,11 @@ def _waves(v: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The humps' period; their wave and that of half their rate; and where they are strong."""
     period, width = hump_period(v), min(v.shape[1:]) / 40
     humps, beats = harmonic(v, period, width), harmonic(v, 2 * period, 2 * width)
-    strong = ndimage.binary_fill_holes(np.abs(humps) > 0.35 * np.quantile(np.abs(humps), 0.9))
-    return period, humps, beats, strong
+    return period, humps, beats, _where_strong(humps)
+
+
+def _where_strong(wave: np.ndarray) -> np.ndarray:
+    return ndimage.binary_fill_holes(np.abs(wave) > 0.35 * np.quantile(np.abs(wave), 0.9))
 
 
 def turns_twice(v: np.ndarray) -> bool:
@@ -64,8 +81,8 @@ def turns_twice(v: np.ndarray) -> bool:
     return abs(once) == 1 and twice == 2 * once and power[0] > LEAST_FUNDAMENTAL * power[1]
 
 
-def twitch(v: np.ndarray) -> np.ndarray:
-    """From (time, y, x) speeds. Where the tissue rests longest, a contraction follows."""
+def rotor_cycle(v: np.ndarray) -> Cycle:
+    """From (time, y, x) speeds. The humps lie near 0, after the longer rest, and near pi."""
     from skimage.restoration import unwrap_phase
 
     period, humps, beats, strong = _waves(v)
@@ -73,16 +90,23 @@ def twitch(v: np.ndarray) -> np.ndarray:
     y, x = np.indices(strong.shape) - core[:, None, None]
     around = turns // 2 * np.arctan2(y, x)
     level = np.ma.masked_array(np.angle(humps * np.exp(-2j * around)), ~strong)
-    half = np.ma.filled(unwrap_phase(level), 0) / 2 + around
-    phase = np.pi * np.arange(len(v))[:, None, None] / period + half
-    if np.sum((beats * np.exp(-1j * half)).imag[strong]) > 0:
-        phase += np.pi
-    speed = np.nan_to_num(v - np.fmin.reduce(v))
-    signed = speed * np.cos(phase)
-    whole = max(1, round(2 * period * max(1, len(v) // (2 * period))))
-    signed -= signed[:whole].mean(0)
-    integral = (np.cumsum(signed, 0) - signed / 2) * strong
-    return np.where(np.isfinite(v), integral, np.nan).astype(np.float32)
+    first = np.ma.filled(unwrap_phase(level), 0) / 2 + around
+    first += np.pi * (np.sum((beats * np.exp(-1j * first)).imag[strong]) > 0)
+    aligned = [harmonic(v, 2 * period / n, 0) * np.exp(-1j * n * first) for n in ORDERS]
+    shape = _cycle_of(np.sum(aligned, (1, 2), where=strong) * (period > ORDERS))
+    dips = shape.reshape(2, -1).argmin(1) + np.array([0, len(shape) // 2])
+    begins, turns_at = _steeper_first(shape, dips)
+    return Cycle(2 * period, begins, turns_at, first, strong)
+
+
+def _cycle_of(harmonics: np.ndarray) -> np.ndarray:
+    return (np.exp(1j * np.outer(ANGLES, ORDERS)) @ harmonics).real
+
+
+def _steeper_first(shape: np.ndarray, dips: np.ndarray) -> list[float]:
+    """The dips' phases. A contraction follows an upstroke, and so sets in more abruptly."""
+    steepest = np.argmax(np.roll(shape, -1) - shape)
+    return ANGLES[dips[np.argsort((steepest - dips) % len(shape))]].tolist()
 
 
 def is_speckle(v: np.ndarray) -> bool:
@@ -101,8 +125,8 @@ def is_speckle(v: np.ndarray) -> bool:
     return bool(np.median(local.min(0) / local.max(0)) < 0.4)
 
 
-def two_humps(v: np.ndarray) -> Cycle | None:
-    """If the mean cycle has two. The contraction is the one that follows the longer rest."""
+def two_humps(v: np.ndarray, by_onset: bool = True) -> Cycle | None:
+    """If the mean cycle has two. The contraction is told `by_onset`, or by the rest before it."""
     from scipy.signal import find_peaks
 
     width = min(v.shape[1:]) / 20
@@ -113,34 +137,20 @@ def two_humps(v: np.ndarray) -> Cycle | None:
     steady = waveforms.detrended(traces.astype(float), 0)
     steady = steady[:, waveforms.stronger(steady)]
     lag, likeness = waveforms.repetition(steady)
-    if likeness < 0.2 or lag < 2 * HARMONICS + 2:
+    if likeness < 0.2 or lag < 2 * len(ORDERS) + 2:
         return None
-    orders = np.arange(1, HARMONICS + 1)
 
     def harmonics(period: float) -> np.ndarray:
-        return np.exp(-2j * np.pi * np.outer(orders, np.arange(len(steady))) / period) @ steady
+        return np.exp(-2j * np.pi * np.outer(ORDERS, np.arange(len(steady))) / period) @ steady
 
     period = max(lag + np.linspace(-1, 1, 41), key=lambda x: np.sum(np.abs(harmonics(x)) ** 2))
-    found, angles = harmonics(period), np.linspace(0, 2 * np.pi, ANGLES, endpoint=False)
-    aligned = np.mean(found * np.exp(-1j * orders[:, None] * np.angle(found[0])), 1)
-    cycle = (np.exp(1j * np.outer(angles, orders)) @ aligned).real
-    dips = find_peaks(-np.tile(cycle, 3), prominence=HUMP * np.ptp(cycle))[0]
-    dips = dips[(dips >= ANGLES) & (dips < 2 * ANGLES)] - ANGLES
+    found = harmonics(period)
+    shape = _cycle_of(np.mean(found * np.exp(-1j * ORDERS[:, None] * np.angle(found[0])), 1))
+    dips = find_peaks(-np.tile(shape, 3), prominence=HUMP * np.ptp(shape))[0]
+    dips = dips[dips // len(shape) == 1] - len(shape)
     if len(dips) != 2:
         return None
-    begins, turns = sorted(angles[dips], key=np.cos)  # the fundamental is lowest in the rest
-    return Cycle(float(period), float(begins), float(turns))
-
-
-def paced_twitch(v: np.ndarray, cycle: Cycle) -> np.ndarray:
-    """From (time, y, x) speeds. The relaxation is scaled to undo the contraction."""
-    wave = harmonic(v, cycle.period, min(v.shape[1:]) / 20)
-    phase = 2 * np.pi * np.arange(len(v))[:, None, None] / cycle.period + np.angle(wave)
-    contracts = (phase - cycle.begins) % (2 * np.pi) < (cycle.turns - cycle.begins) % (2 * np.pi)
-    speed = np.nan_to_num(v - np.fmin.reduce(v))
-    whole = round(cycle.period * (len(v) // cycle.period))
-    out, back = ((speed * part)[:whole].sum(0) for part in (contracts, ~contracts))
-    signed = speed * np.where(contracts, 1, -out / np.maximum(back, 1e-30))
-    strong = ndimage.binary_fill_holes(np.abs(wave) > 0.35 * np.quantile(np.abs(wave), 0.9))
-    integral = (np.cumsum(signed, 0) - signed / 2) * strong
-    return np.where(np.isfinite(v), integral, np.nan).astype(np.float32)
+    by_rest = sorted(ANGLES[dips].tolist(), key=np.cos)  # the fundamental is lowest there
+    begins, turns = _steeper_first(shape, dips) if by_onset else by_rest
+    wave = harmonic(v, period, width)
+    return Cycle(float(period), begins, turns, np.angle(wave), _where_strong(wave))

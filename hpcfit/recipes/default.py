@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.losses import Perception
 from hpcfit.inference.replay import forecast_held_back
+from hpcfit.inference.sensitivity import calibrate
 from hpcfit.inference.stage import Once, Stage
 from hpcfit.inference.stages.adam import Adam
 from hpcfit.inference.stages.adam_epochs import AdamLoss
@@ -139,6 +140,7 @@ def _through_the_wall(kit: "_Kit") -> Stages:
         with_rotors = dataclasses.replace(
             scrambled,
             name="restart with hidden rotors",
+            counts=phases.is_a_fair_restart,
             prepare=phases.prepare_restart,
             stages=[[*phases.restart(number), last] for number in range(RESTARTS)],
         )
@@ -360,6 +362,9 @@ def _free_run(kit: _Kit) -> Stages:
         ]
     is_timed = inputs.space.mapped and not is_nudged
     stages.append(kit.refine("refine", refinement.free_run, cost=2 if is_timed else 0.5))
+    if inputs.survey.speeds:
+        fit = kit.refine("fit the motion", refinement.motion, cost=2)
+        stages.append(dataclasses.replace(fit, prepare=functools.partial(calibrate, setup.whole)))
     if is_unforced and inputs.is_filmed and inputs.recording.is_sheet:
         stages.append(kit.once("match the period", choices.match_period))
         stages.append(kit.refine("refit the state", refinement.after_rescaling, cost=0.2))

@@ -1,6 +1,8 @@
 """Turns a recording into an experiment on the devices, with the nudging that suits it."""
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +15,7 @@ from hpcfit.inference.experiment import Data, Experiment
 from hpcfit.inference.nudging import Nudging, PhaseNudging, WallNudging
 from hpcfit.inference.problem import Problem
 from hpcfit.measurements.camera import Camera
+from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.recording import Recording
 from hpcfit.measurements.voltage import Voltage
 from hpcfit.numerics.platform import target_platform
@@ -52,7 +55,25 @@ class Problems:
             self._made[key] = Problem(
                 simulation, (self.experiment,), space, self.budget, solver.steps
             )
-        return self._made[key]
+        if estimate.sensitivity is None:
+            return self._made[key]
+        return self._made[key].of(self._seen_as_motion(estimate.sensitivity[0, 0]))
+
+    def _seen_as_motion(self, sensitivity: Array) -> Experiment:
+        """A speed without its sign cannot nudge."""
+        survey = self.inputs.survey
+        assert survey.speeds
+        motion = Motion(sensitivity, round(math.hypot(survey.blur, survey.speeds.width), 2))
+        return dataclasses.replace(
+            self.experiment, data=self._speeds, measurement=motion, nudging=None
+        )
+
+    @functools.cached_property
+    def _speeds(self) -> Data:
+        assert self.inputs.survey.speeds
+        return dataclasses.replace(
+            self.experiment.data, recording=self.inputs.survey.speeds.recording
+        )
 
     @property
     def recording(self) -> Recording:

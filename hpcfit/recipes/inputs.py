@@ -12,9 +12,10 @@ from hpcfit.errors import InputError
 from hpcfit.inference.space import ParameterSpace
 from hpcfit.measurements.camera import Camera
 from hpcfit.measurements.measurement import Measurement
+from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.normalised import Normalised
 from hpcfit.measurements.recording import Recording
-from hpcfit.models import get_model
+from hpcfit.models import contraction, get_model
 from hpcfit.models.fibres import fibre_parameters
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, check_names
@@ -163,6 +164,8 @@ def make_inputs(request: Request) -> Inputs:
         if is_filmed
         else ()
     )
+    if found.speeds:
+        models, own = list(map(contraction.contracting, models)), (*own, *Motion.parameters)
     others = [*(source.parameters() if source else ()), *own]
     declared = {
         m.name: (*m.parameters, *_fibres(m, options, recording, is_tissue), *others) for m in models
@@ -337,7 +340,7 @@ def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[
     own = request.measurement.parameters if request.measurement else ()
 
     def known(model: Model) -> list[Parameter]:
-        return [*model.parameters, *fibre_parameters(model, angle=True), *own]
+        return [*model.parameters, *fibre_parameters(model, angle=True), *own, *contraction.LAGS]
 
     def unknown(model: Model) -> set[str]:
         return {name for group in mentions.values() for name in group} - {

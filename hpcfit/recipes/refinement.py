@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.window import Freedom, Window
+from hpcfit.preparation.speeds import GRAIN
 from hpcfit.recipes.memory import LONG_MEMORY
 from hpcfit.recipes.setup import Setup
 
@@ -103,17 +104,34 @@ def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
     return [*short, last]
 
 
-def _from_rest(setup: Setup, end: int, iterations: int) -> list[Window]:
-    window = _window(setup, 0, end, iterations, TIMED, state_penalty=0.02, damping=0.3)
+def _from_rest(setup: Setup, end: int, iterations: int, freedom: Freedom = TIMED) -> list[Window]:
+    window = _window(setup, 0, end, iterations, freedom, state_penalty=0.02, damping=0.3)
     return [window] * bool(setup.inputs.space.mapped)
 
 
-def with_the_last_beat(setup: Setup, _: Estimate) -> list[Window]:
+def motion(setup: Setup, estimate: Estimate) -> list[Window]:
+    """Several, as each begins with new sensitivities. A rim needs a voltage to follow."""
+    experiment, inputs = setup.whole.experiment, setup.inputs
+    from_rest = dataclasses.replace(MAPS_ONLY, maps=bool(inputs.space.mapped))
+    window = _window(
+        setup,
+        estimate.anchor,
+        experiment.distinct - 1,
+        inputs.options.fit.refine_iterations // 2 + 1,
+        freedom_of(setup) if experiment.nudging else from_rest,
+        state_penalty=STATE_PENALTY * GRAIN**2,
+        damping=1e-3,
+    )
+    return [] if estimate.rim else [window] * 4
+
+
+def with_the_last_beat(setup: Setup, estimate: Estimate) -> list[Window]:
     """One more beat counts for much in a short recording, whose pace is then carried far ahead."""
     experiment, fit = setup.whole.experiment, setup.inputs.options.fit
     if experiment.distinct < experiment.fitted or fit.refine is False:
         return []
-    return _from_rest(setup, experiment.frames - 1, fit.refine_iterations // 6 + 1)
+    freedom = TIMED if estimate.sensitivity is None else MAPS_ONLY  # speeds have no half height
+    return _from_rest(setup, experiment.frames - 1, fit.refine_iterations // 6 + 1, freedom)
 
 
 def after_rescaling(setup: Setup, estimate: Estimate) -> list[Window]:

@@ -18,6 +18,7 @@ from hpcfit.preparation.cleaning import Conditioned, condition
 from hpcfit.preparation.pacing import Pacing, find_pacing
 from hpcfit.preparation.scales import PATCH_FRAMES, Activity, Scales, depth_of, measure_scales
 from hpcfit.preparation.screening.gaps import Gaps
+from hpcfit.preparation.speeds import Speeds
 from hpcfit.recipes.options import DEFAULTS, Options
 
 SHARPEST = 1.2  # cells to an upstroke; with fewer, the grid sets the speed
@@ -34,7 +35,8 @@ class Survey:
     """`pixels` is the input as it was read. `recording` is on the simulation's cells, which may be
     binned, finer, or reach beyond it by `margins`. Only its first `fitted` frames may be fitted.
     `counts` is the movie on its pixels, binned alike but neither smoothed nor scaled. `clean` is
-    the conditioned movie in which the waves were measured, across its short `gaps`.
+    the conditioned movie in which the waves were measured, across its short `gaps`. A motion signal
+    is fitted by its twitch in `recording` first, and then by its `speeds`, if those are given.
     """
 
     pixels: Recording
@@ -49,6 +51,7 @@ class Survey:
     counts: Recording | None
     gaps: Gaps
     clean: Conditioned
+    speeds: Speeds | None
 
     @property
     def is_camera(self) -> bool:
@@ -136,9 +139,12 @@ def survey(raw: Recording, options: Options) -> Survey:
     if margins:
         recording = resampling.with_margins(recording, margins)
     recording = resampling.cached(recording) if margins or factor > 1 else recording
+    cells = gaps.left_out(recording)
+    is_refined = automatic and options.fit.refine is not False and not options.learned.is_used
+    fits_motion = is_refined and options.seventh_defaults
     return Survey(
         pixels=raw,
-        recording=gaps.left_out(recording),
+        recording=cells,
         scales=scales,
         steps=steps,
         blur=blur,
@@ -149,6 +155,7 @@ def survey(raw: Recording, options: Options) -> Survey:
         counts=counts and gaps.left_out(counts),
         gaps=gaps,
         clean=clean,
+        speeds=Speeds.beside(cells, clean.speeds) if clean.speeds and fits_motion else None,
     )
 
 

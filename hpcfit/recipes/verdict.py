@@ -102,6 +102,11 @@ def judge(
             f"the waves in {inside.undetermined:.0%} of the tissue are not determined: fits that "
             "start with another inside end elsewhere; uncertainty_map shows where"
         )
+    if estimate.sensitivity is not None and not failure:
+        warnings.append(
+            "the voltage is inferred from the tissue's motion, through an assumed contraction, and "
+            "may come earlier than shown; the errors are those of the motion"
+        )
     doubtful = bool(warnings)
     if covariance and covariance.method == "free run" and not (failure or is_wrong):
         warnings.append(

@@ -32,6 +32,7 @@ PARAMETER_RATE = 0.1
 FINEST = 1 / 13  # of the excited band
 LOST = 0.02  # a mean squared error: right waves leave a tenth of it, and unrelated ones twice it
 DEEP = 0.4  # wavelengths. Short windows reach through less, and bias the slow parameters less
+ALIVE = 0.85  # the share of the inside that waves reach; the cores do not count
 ROTORS, RESTARTED_ROTORS = 6, 3
 
 
@@ -63,6 +64,10 @@ class WallPhases:
     def have_failed(self, estimate: Estimate) -> bool:
         noise = self.wall.setup.inputs.survey.scales.noise
         return estimate.loss is not None and estimate.loss > LOST + noise**2
+
+    def is_a_fair_restart(self, restart: Estimate) -> bool:
+        """One whose rotor has died would agree with any resting tissue."""
+        return not self.have_failed(restart) and self._rotors(0, 0).share_in_waves(restart) > ALIVE
 
     def prepare_restart(self, estimate: Estimate, _: int) -> None:
         move_anchor(self.wall.setup.whole(estimate), estimate, self._restart_frames.start)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfit.errors import InputError
 from hpcfit.io.netcdf import Place
 from hpcfit.io.writer import check_output, new_recording
-from hpcfit.models import all_models
+from hpcfit.models import all_models, contraction
 from hpcfit.models.model import Model
 from hpcfit.parallel.devices import start_devices
 from hpcfit.parallel.layout import Layout
@@ -43,6 +43,8 @@ def run_forecast(result: Result, frames: int, every: int, out: Place, model: Mod
     _check_frames(frames, every)
     place, job, model = result._place, _job_of(result), _model_of(result, model)
     start_devices(None)
+    if contraction.LAGS[0].name in result.parameters.keys() - model.parameter_names:
+        model = contraction.contracting(model)
     names = [field.name for field in model.fields]
     pixels, domain = read_domain(place, names)
     last, layout = pixels.start + (pixels.frames - 1) * pixels.dt, Layout.create(domain.view.shape)

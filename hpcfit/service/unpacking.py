@@ -6,7 +6,7 @@ from typing import Any
 from hpcfit.errors import InputError
 from hpcfit.io.start_table import read_starts
 from hpcfit.io.weight_files import load_network
-from hpcfit.models import all_models, get_model
+from hpcfit.models import all_models, contraction, get_model
 from hpcfit.recipes.inputs import Inputs, Request, make_inputs
 from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import Job
@@ -47,10 +47,11 @@ def _with_earlier_result(job: Job, given: Given) -> Job:
         raise InputError(f"fit.start_from: {job.fit.start_from} is no fit of {settings.name}")
     declared = (given.model or get_model(earlier.model)).parameters
     tied = {p.name for p in declared if p.tied_to} - set(settings.free)
+    lags = {p.name for p in contraction.LAGS}  # which only a motion signal has
     usable = {
         name: value
         for name, value in earlier.parameters.items()
-        if name not in {*settings.fix, *tied} and (value or name == "fibre_angle")
+        if name not in {*settings.fix, *tied, *lags} and (value or name == "fibre_angle")
     }
     changes = {"name": earlier.model, "guess": usable | settings.guess}
     return job.model_copy(update={"model": settings.model_copy(update=changes)})

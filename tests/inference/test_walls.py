@@ -50,8 +50,12 @@ def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
 
 
 @pytest.mark.long
-def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(tmp_path, wall):
+@pytest.mark.parametrize("deep", [np.inf, 0], ids=["short windows", "hidden rotors"])
+def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(
+    tmp_path, wall, monkeypatch, deep
+):
     """Under the wall lies a slab that no current reaches, so any waves there fit the surfaces."""
+    monkeypatch.setattr("hpcfit.recipes.wall_phases.DEEP", deep)
     movie = np.full((50, 2, 12, 24, 24), np.nan)
     movie[:, :, [0, 4]] = wall[1][:, :, [0, 4]]
     tissue = np.ones(movie.shape[2:], bool)

@@ -60,6 +60,20 @@ def test_a_speckled_motion_signal_in_a_dish_becomes_one_rotor(tmp_path, sense):
     assert (core["y"], core["x"]) == pytest.approx((14, 22), abs=2)
 
 
+@pytest.mark.parametrize("plateau", [0.3, 0.6])
+@pytest.mark.parametrize("is_rotor", [True, False], ids=["rotor", "paced"])
+def test_the_contraction_is_the_more_abrupt_hump_however_long_the_rest(tmp_path, plateau, is_rotor):
+    y, x = np.indices((48, 48)) - 23.5
+    delay = np.arctan2(y, x) / (2 * np.pi) if is_rotor else x / 150
+    cycle = (np.arange(66)[:, None, None] / 22 - delay) % 1
+    twitch = np.interp(cycle, [0, 0.12, plateau, plateau + 0.25], [0, 1, 1, 0])
+    speckle = np.random.default_rng(0).exponential(300, x.shape)
+    found = observed(tmp_path, 3 + np.abs(np.gradient(twitch, axis=0)) * speckle)
+    rough = found.clean.recording.read()
+    known = np.isfinite(rough)
+    assert np.corrcoef(rough[known], twitch[known])[0, 1] > 0.8
+
+
 def test_conditioning_can_be_overridden(tmp_path):
     movie = 5000 - 300 * rotor((40, 40), (20, 20), period=24, frames=60)
     movie[:, 5, 6] = 65535

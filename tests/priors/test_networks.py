@@ -13,6 +13,7 @@ import hpcfit
 from hpcfit.errors import Stopped
 from hpcfit.io.weight_files import SHIPPED, load_network
 from hpcfit.priors.scores import encoder_scores, prior_scores
+from hpcfit.priors.settings import TrainSettings
 from hpcfit.priors.training import untrained
 from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.starting import prepare
@@ -27,7 +28,7 @@ def recipe(kind, **changes):
 @pytest.mark.parametrize("kind", ["prior", "phase-prior", "encoder"])
 def test_the_weights_are_small_and_came_from_their_recipe(kind):
     with np.load(SHIPPED / f"{kind}.npz", allow_pickle=False) as arrays:
-        assert json.loads(arrays["notes"].tobytes())["train"] == recipe(kind).train.model_dump()
+        assert TrainSettings(**json.loads(arrays["notes"].tobytes())["train"]) == recipe(kind).train
     assert (SHIPPED / f"{kind}.npz").stat().st_size < 5e6
 
 

@@ -38,13 +38,14 @@ class Refine(Stage[RefineState]):
     """Refines the best member over the windows of a `plan`.
 
     Time steps are chosen for each window, so that a map may move by the factor `headroom` in it,
-    and again where it has moved further.
+    and again where it has moved further. `prepare` may change the estimate before each window.
     """
 
     problem_of: ProblemOf
     plan: Callable[[Estimate], list[Window]]
     headroom: float
     perception: Perception | None = None
+    prepare: Callable[[Estimate], None] = lambda _: None
     state_type: ClassVar = RefineState
 
     def applies(self, estimate: Estimate) -> bool:
@@ -55,6 +56,8 @@ class Refine(Stage[RefineState]):
 
     def step(self, state: RefineState) -> RefineState:
         estimate, window = state.estimate, state.windows[state.done]
+        if not state.descent:
+            self.prepare(estimate)
         problem = self.problem_of(estimate)
         descent = state.descent = state.descent or self._begin(problem, estimate, window)
         found = descent.advance(problem, estimate, window, perception=self.perception)

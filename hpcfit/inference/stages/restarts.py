@@ -39,12 +39,14 @@ class Restarts(Stage[RestartsState]):
         prepare: Gives a copy of the estimate the anchor and state of a restart, by its number.
         stages: Those of each restart, which fit that copy in turn.
         compared: The frames over which the free runs are compared.
+        counts: Whether a fitted restart does. If one does not, there is no uncertainty.
     """
 
     problem_of: ProblemOf
     prepare: Callable[[Estimate, int], None]
     stages: Sequence[Sequence[Stage[Any]]]
     compared: range
+    counts: Callable[[Estimate], bool] = lambda _: True
     state_type: ClassVar = RestartsState
 
     def applies(self, estimate: Estimate) -> bool:
@@ -67,13 +69,16 @@ class Restarts(Stage[RestartsState]):
         other = stages[state.stage].finish(fitting)
         if (following := state.stage + 1) < len(stages):
             state.stage, state.fitting = following, stages[following].start(other)
+        elif not self.counts(other):
+            state.progress = 1.0
         else:
             state.squares += _mean_square(self.problem_of(estimate), estimate, other, self.compared)
             state.done, state.stage, state.fitting = state.done + 1, 0, None
         return state
 
     def finish(self, state: RestartsState) -> Estimate:
-        state.estimate.uncertainty = jnp.sqrt(state.squares / len(self.stages))
+        if state.done == len(self.stages):
+            state.estimate.uncertainty = jnp.sqrt(state.squares / len(self.stages))
         return state.estimate
 
 

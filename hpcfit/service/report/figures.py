@@ -44,7 +44,7 @@ def draw_trace(axes: Any, arrays: Arrays, free_from: float, unit: str) -> None:
     axes.plot(times, arrays["trace_recording"], ".", markersize=3, label="recording")
     axes.plot(times, arrays["trace_model"], label="model")
     axes.axvspan(max(free_from, times[0]), times[-1], color="0.92", label="model runs freely")
-    axes.set(title="one point", xlabel=f"time {unit}", ylabel="v")
+    axes.set(title="one point", xlabel=f"time {unit}", ylabel="signal")
     axes.legend(loc="upper left", fontsize=7)
 
 
@@ -76,7 +76,7 @@ def forecast_figure(arrays: Arrays, held_back: bool, free_from: float, unit: str
     errors.plot(arrays["ahead"], arrays["forecast_error"], label="model")
     errors.plot(arrays["ahead"], arrays["baseline_error"], label="repeat the last cycle")
     title = "error on held-back frames" if held_back else "error of the free run, on fitted frames"
-    errors.set(title=title, xlabel="cycles ahead", ylabel="RMS error in v", ylim=(0, None))
+    errors.set(title=title, xlabel="cycles ahead", ylabel="RMS error", ylim=(0, None))
     errors.legend(fontsize=7)
     draw_trace(trace, arrays, free_from, unit)
     return figure

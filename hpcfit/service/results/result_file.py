@@ -8,13 +8,12 @@ import numpy as np
 
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.inference.estimate import Estimate
-from hpcfit.inference.problem import Problem
 from hpcfit.inference.replay import last_state, replay
 from hpcfit.io.netcdf import Place
 from hpcfit.io.writer import new_recording
 from hpcfit.parallel.processes import from_leader, on_leader
 from hpcfit.preparation.resampling import on_pixels, resampled
-from hpcfit.recipes.inputs import Inputs
+from hpcfit.preparation.speeds import GRAIN
 from hpcfit.recipes.reporting import as_reported
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.verdict import Inside, judge
@@ -38,10 +37,12 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
         film, sums, domain, noise = (
             write_filtered_frames(file, setup, position.estimate)
             if estimate.filtered
-            else _write_frames(file, inputs, problem, estimate)
+            else _write_frames(file, setup, estimate)
         )
         waves, pacing = film.waves(estimate.free_from), survey.pacing
-        period = pacing.period if pacing else film.recorded_period() or survey.scales.cycle
+        is_motion = estimate.sensitivity is not None  # which repeats twice a cycle
+        recorded = None if is_motion else film.recorded_period()
+        period = pacing.period if pacing else recorded or survey.scales.cycle
         skill = Skill.of(
             film, period / recording.dt, estimate.free_from, survey.fitted, estimate.held_back
         )
@@ -76,13 +77,15 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
     return findings
 
 
-def _write_frames(file: Any, inputs: Inputs, problem: Problem, estimate: Estimate) -> Path:
+def _write_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
     """A nudged run up to the anchor, and a free run from there."""
-    recording, layout, anchor = inputs.recording, problem.layout, estimate.anchor
-    fields = problem.simulation.model.fields
-    film = Film.blank(recording)
+    inputs, problem, anchor = setup.inputs, setup.whole(estimate), estimate.anchor
+    recording, layout = problem.experiment.data.recording, problem.layout
+    fields, nudged = problem.simulation.model.fields, problem.of(setup.whole.experiment)
+    is_motion = estimate.sensitivity is not None
+    film = Film.blank(recording, anchor * is_motion)  # earlier frames follow its twitch
     later = range(anchor, recording.frames)
-    before = replay(problem, estimate, range(anchor + 1), None, free=False) if anchor else ()
+    before = replay(nudged, estimate, range(anchor + 1), None, free=False) if anchor else ()
     free_sums = []
     for stretch in itertools.chain(
         before, replay(problem, estimate, later, estimate.state, free=True)
@@ -112,4 +115,5 @@ def _write_frames(file: Any, inputs: Inputs, problem: Problem, estimate: Estimat
     domain, source = Domain(recording, layout.gather(last)[0], maps), problem.experiment.source
     if isinstance(source, Pacemaker):
         domain = domain.with_pacemaker(source, layout, (recording.frames - 1) * recording.dt)
-    return Path(film, np.concatenate(free_sums), domain, inputs.survey.scales.noise)
+    noise = GRAIN if is_motion else inputs.survey.scales.noise
+    return Path(film, np.concatenate(free_sums), domain, noise)

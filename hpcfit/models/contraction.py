@@ -28,6 +28,12 @@ def tension_rate(v: Any, tension: Any, p: Params) -> Any:
     return jnp.maximum(lead, 0) / p["tau_contract"] + jnp.minimum(lead, 0) / p["tau_relax"]
 
 
+def suits(model: Model) -> bool:
+    """Whether it leaves these names free, which one with a contraction of its own may not."""
+    taken = {each.name for each in (*model.fields, *model.parameters)}
+    return taken.isdisjoint(each.name for each in (TENSION, *LAGS))
+
+
 @functools.cache  # a model is a key of JAX's caches
 def contracting(model: Model) -> Model:
     """With the tension as its last field."""

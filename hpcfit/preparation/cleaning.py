@@ -210,16 +210,16 @@ def _twitch(
         raise InputError("recording.signal: a motion signal is read whole; use fewer --frames")
     if not fits or signal not in ("auto", "motion"):
         return None
-    v, by_onset, cycle = recording.read(), defaults > 6, None
+    v, is_legacy, cycle = recording.read(), defaults < 6, None
     is_rotor = motion.turns_twice(v[:PATCH_FRAMES])
     may_be_paced = defaults > 3 and not is_rotor
     if may_be_paced and (signal == "motion" or motion.is_speckle((counts or recording).read())):
-        cycle = motion.two_humps(v, by_onset)
+        cycle = motion.two_humps(v, is_legacy)
     if not cycle and (is_rotor or signal == "motion"):
         cycle = motion.rotor_cycle(v)
-        if not by_onset:
+        if is_legacy:
             return rounded_twitch(v, cycle)
-    return twitch(v, cycle, USUAL_LAG * by_onset) if cycle else None
+    return twitch(v, cycle, 0 if is_legacy else USUAL_LAG) if cycle else None
 
 
 def _power(

@@ -16,6 +16,7 @@ from hpcfit.preparation.scales import PATCH_FRAMES
 LEAST_FUNDAMENTAL = 0.08  # of the humps' power
 SPECKLE = 0.12  # the share by which a pixel's amplitude differs from those around it
 HUMP = 0.15  # of the mean cycle's range, above the dip beside it
+RIPPLE = 0.25  # likewise: how far its few harmonics may ring in a long rest
 ORDERS = np.arange(1, 6)  # the harmonics of a mean cycle
 ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 
@@ -103,6 +104,13 @@ def _cycle_of(harmonics: np.ndarray) -> np.ndarray:
     return (np.exp(1j * np.outer(ANGLES, ORDERS)) @ harmonics).real
 
 
+def _dips(shape: np.ndarray) -> np.ndarray:
+    from scipy.signal import find_peaks
+
+    dips = find_peaks(-np.tile(shape, 3), prominence=HUMP * np.ptp(shape))[0]
+    return dips[dips // len(shape) == 1] - len(shape)
+
+
 def _steeper_first(shape: np.ndarray, dips: np.ndarray) -> list[float]:
     """The dips' phases. A contraction follows an upstroke, and so sets in more abruptly."""
     steepest = np.argmax(np.roll(shape, -1) - shape)
@@ -125,10 +133,11 @@ def is_speckle(v: np.ndarray) -> bool:
     return bool(np.median(local.min(0) / local.max(0)) < 0.4)
 
 
-def two_humps(v: np.ndarray, by_onset: bool = True) -> Cycle | None:
-    """If the mean cycle has two. The contraction is told `by_onset`, or by the rest before it."""
-    from scipy.signal import find_peaks
+def two_humps(v: np.ndarray, is_legacy: bool = False) -> Cycle | None:
+    """If the mean cycle has two.
 
+    Up to `defaults` 5, the contraction is the hump that follows the longer rest.
+    """
     width = min(v.shape[1:]) / 20
     local = ndimage.gaussian_filter(np.nan_to_num(v[:PATCH_FRAMES]), (0, width, width))
     traces = waveforms.some_traces(local)
@@ -146,11 +155,11 @@ def two_humps(v: np.ndarray, by_onset: bool = True) -> Cycle | None:
     period = max(lag + np.linspace(-1, 1, 41), key=lambda x: np.sum(np.abs(harmonics(x)) ** 2))
     found = harmonics(period)
     shape = _cycle_of(np.mean(found * np.exp(-1j * ORDERS[:, None] * np.angle(found[0])), 1))
-    dips = find_peaks(-np.tile(shape, 3), prominence=HUMP * np.ptp(shape))[0]
-    dips = dips[dips // len(shape) == 1] - len(shape)
+    if len(dips := _dips(shape)) > 2 and not is_legacy:
+        dips = _dips(np.maximum(shape, shape.min() + RIPPLE * np.ptp(shape)))
     if len(dips) != 2:
         return None
     by_rest = sorted(ANGLES[dips].tolist(), key=np.cos)  # the fundamental is lowest there
-    begins, turns = _steeper_first(shape, dips) if by_onset else by_rest
+    begins, turns = by_rest if is_legacy else _steeper_first(shape, dips)
     wave = harmonic(v, period, width)
     return Cycle(float(period), begins, turns, np.angle(wave), _where_strong(wave))

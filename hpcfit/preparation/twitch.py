@@ -25,7 +25,7 @@ def twitch(speeds: np.ndarray, cycle: Cycle, lag: float) -> np.ndarray:
 
 
 def rounded_twitch(speeds: np.ndarray, cycle: Cycle) -> np.ndarray:
-    """Of a rotor, under `defaults` 2 to 6: a cosine gives the signs."""
+    """Of a rotor, under `defaults` 2 to 5: a cosine gives the signs."""
     signed = _above_the_least(speeds) * np.cos(cycle.phases(len(speeds)))
     signed -= signed[_whole_cycles(speeds, cycle)].mean(0)
     return _where_known(_integral(signed), speeds, cycle)

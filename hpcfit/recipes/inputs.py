@@ -144,6 +144,8 @@ def make_inputs(request: Request) -> Inputs:
     if obstacles := [doubt.text for doubt in doubts if doubt.stops_a_fit]:
         raise InputError(f"{raw.name}: {obstacles[0]}")
     found = look.full_survey()
+    if found.speeds and not contraction.suits(models[0]):
+        found = dataclasses.replace(found, speeds=None)
     recording = found.recording
     check_stimuli(options.stimulus, recording)
     _check_method(options, found)

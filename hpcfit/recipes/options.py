@@ -9,7 +9,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 7
+DEFAULTS = 6
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -150,10 +150,5 @@ class Options(Table):
 
     @property
     def sixth_defaults(self) -> bool:
-        """Whether a deep wall's waves are fitted by their phases first."""
+        """Whether a deep wall's phases are fitted, and a motion signal's own speeds."""
         return self.defaults not in (1, 2, 3, 4, 5)
-
-    @property
-    def seventh_defaults(self) -> bool:
-        """Whether a motion signal is itself fitted, after its twitch."""
-        return self.defaults not in (1, 2, 3, 4, 5, 6)

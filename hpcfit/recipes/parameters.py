@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from hpcfit.errors import InputError
 from hpcfit.inference.space import ParameterSpace
+from hpcfit.models import all_models, contraction
 from hpcfit.models.parameters import Parameter, Range
 from hpcfit.preparation.scales import Scales
 from hpcfit.recipes.options import ModelSettings
@@ -62,12 +63,14 @@ def parameter_space(
 
 
 def check_signs(declared: Sequence[Parameter], settings: ModelSettings) -> None:
-    """Only a parameter with a unit may be negative."""
+    """Only a parameter with a unit may be negative. Our time constants may not even be 0."""
+    ours = [*contraction.LAGS, *(p for model in all_models().values() for p in model.parameters)]
     lows = {name: low for name, (low, _) in settings.bounds.items()}
     for table, values in (("guess", settings.guess), ("bounds", lows), ("fix", settings.fix)):
-        for name in (p.name for p in declared if p.name in values and not p.unit):
-            if values[name] < 0 or (values[name] == 0 and table != "fix"):
-                raise InputError(f"model: {table}.{name} should be greater than 0")
+        for p in (p for p in declared if p.name in values and not p.unit):
+            may_vanish = table == "fix" and not (p.time_power == 1 and p in ours)
+            if values[p.name] < 0 or (values[p.name] == 0 and not may_vanish):
+                raise InputError(f"model: {table}.{p.name} should be greater than 0")
 
 
 def _around(parameter: Parameter, value: float, reach: Range) -> Range:

@@ -141,7 +141,7 @@ def survey(raw: Recording, options: Options) -> Survey:
     recording = resampling.cached(recording) if margins or factor > 1 else recording
     cells = gaps.left_out(recording)
     is_refined = automatic and options.fit.refine is not False and not options.learned.is_used
-    fits_motion = is_refined and options.seventh_defaults
+    fits_motion = is_refined and options.sixth_defaults
     return Survey(
         pixels=raw,
         recording=cells,

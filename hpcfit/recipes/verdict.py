@@ -10,6 +10,7 @@ from hpcfit.inference.ensemble import Members, Status
 from hpcfit.inference.error_bars import ErrorBars, on_a_bound
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.space import ParameterSpace
+from hpcfit.measurements.motion import Motion
 from hpcfit.parallel.layout import Layout
 
 LEAST_EXPLAINED = 0.5  # of the variance; with less, the waves are in the wrong places
@@ -102,10 +103,14 @@ def judge(
             f"the waves in {inside.undetermined:.0%} of the tissue are not determined: fits that "
             "start with another inside end elsewhere; uncertainty_map shows where"
         )
-    if estimate.sensitivity is not None and not failure:
+    if set(Motion.parameters) <= set(space.declared) and not failure:
         warnings.append(
-            "the voltage is inferred from the tissue's motion, through an assumed contraction, and "
-            "may come earlier than shown; the errors are those of the motion"
+            "the voltage is inferred from the tissue's motion, and may come earlier than shown; "
+            + (
+                "behind a rim, only its twitch is fitted, and the tension's lags are assumed"
+                if estimate.sensitivity is None
+                else "the errors are those of the motion"
+            )
         )
     doubtful = bool(warnings)
     if covariance and covariance.method == "free run" and not (failure or is_wrong):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.netcdf import Place
+from hpcfit.io.netcdf import Place, open_netcdf
 from hpcfit.io.writer import check_output, new_recording
 from hpcfit.models import all_models, contraction
 from hpcfit.models.model import Model
@@ -43,8 +43,9 @@ def run_forecast(result: Result, frames: int, every: int, out: Place, model: Mod
     _check_frames(frames, every)
     place, job, model = result._place, _job_of(result), _model_of(result, model)
     start_devices(None)
-    if contraction.LAGS[0].name in result.parameters.keys() - model.parameter_names:
-        model = contraction.contracting(model)
+    with open_netcdf(place) as file:
+        if contraction.TENSION.name in file.variables and contraction.suits(model):
+            model = contraction.contracting(model)
     names = [field.name for field in model.fields]
     pixels, domain = read_domain(place, names)
     last, layout = pixels.start + (pixels.frames - 1) * pixels.dt, Layout.create(domain.view.shape)

@@ -47,7 +47,10 @@ def _with_earlier_result(job: Job, given: Given) -> Job:
         raise InputError(f"fit.start_from: {job.fit.start_from} is no fit of {settings.name}")
     declared = (given.model or get_model(earlier.model)).parameters
     tied = {p.name for p in declared if p.tied_to} - set(settings.free)
-    lags = {p.name for p in contraction.LAGS}  # which only a motion signal has
+    own = {
+        p.name for p in (*declared, *(given.measurement.parameters if given.measurement else ()))
+    }
+    lags = {p.name for p in contraction.LAGS} - own  # which only a motion signal has
     usable = {
         name: value
         for name, value in earlier.parameters.items()
@@ -63,5 +66,6 @@ def _guessed_rows(job: Job, given: Given) -> list[dict[str, float]]:
         return [job.model.guess]
     owners = [*([given.model] if given.model else all_models().values()), given.measurement]
     names = [p.name for owner in owners if owner for p in owner.parameters]
-    rows = read_starts(Path(job.ensemble.starts), dict.fromkeys([*names, "D_ani"]))
+    others = "D_ani", *(p.name for p in contraction.LAGS)
+    rows = read_starts(Path(job.ensemble.starts), dict.fromkeys([*names, *others]))
     return [job.model.guess | row for row in rows]

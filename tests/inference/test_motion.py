@@ -6,6 +6,7 @@ from support.beating import Dish
 from support.cases import shared_data
 
 import hpcfit
+from hpcfit.analysis.phase import rotation_period
 from hpcfit.errors import Stopped
 from hpcfit.models.contraction import contracting
 from hpcfit.service.fitting import Fit
@@ -66,8 +67,16 @@ def test_the_voltage_and_the_lags_are_found_from_a_beating_dish(tmp_path, effort
     assert correlation(ahead.tension.values[3:], future[:-3]) > 0.85
     lags = [result.parameters[name] for name in ("tau_contract", "tau_relax")]
     assert lags == pytest.approx(DISH.lags[:2], rel=0.3)
+    skill = result.summary["forecast"]
+    assert skill["frames"] / skill["cycles"] == pytest.approx(rotation_period(voltage), rel=0.02)
     assert any("motion" in line for line in result.summary["warnings"])
     assert not {"motion_gain", "camera_gain"} & result.parameters.keys()
+
+
+@pytest.mark.parametrize("name", ["tau_contract", "tau_in"])
+def test_a_time_constant_cannot_be_fixed_at_zero(spiral, name):
+    with pytest.raises(hpcfit.InputError, match=f"fix.{name} should be greater than 0"):
+        hpcfit.fit(spiral.path, fix={name: 0})
 
 
 @pytest.mark.long

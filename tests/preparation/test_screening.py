@@ -349,3 +349,12 @@ def test_real_electrograms_as_a_matrix_and_as_a_table(tmp_path):
     (tmp_path / "a.csv").write_text(text)
     for facts in inspected(tmp_path / "a.csv"), inspected(path, var="ts.potvals", dx=1):
         assert (facts["signal"], facts["frames"], facts["shape"]) == ("unipolar", 712, [490])
+
+
+@pytest.mark.parametrize("frames", [70, 100, 160])
+def test_motion_is_recognised_over_any_number_of_beats(tmp_path, frames):
+    cycle = (np.arange(frames)[:, None, None] - 0.15 * np.indices((64, 64))[1]) / 26 % 1
+    speed = np.exp(-(((cycle - 0.12) / 0.05) ** 2)) + 0.6 * np.exp(-(((cycle - 0.45) / 0.08) ** 2))
+    rng = np.random.default_rng(0)
+    facts = inspected(60 * np.abs(rng.normal(rng.normal(size=(64, 64)) * speed, 0.1)), tmp_path)
+    assert (facts["signal"], facts["period"]) == ("motion", pytest.approx(26, rel=0.02))

@@ -40,8 +40,8 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
             else _write_frames(file, setup, estimate)
         )
         waves, pacing = film.waves(estimate.free_from), survey.pacing
-        is_motion = estimate.sensitivity is not None  # which repeats twice a cycle
-        recorded = None if is_motion else film.recorded_period()
+        # A motion signal repeats twice a cycle.
+        recorded = survey.speeds.period if survey.speeds else film.recorded_period()
         period = pacing.period if pacing else recorded or survey.scales.cycle
         skill = Skill.of(
             film, period / recording.dt, estimate.free_from, survey.fitted, estimate.held_back
@@ -83,7 +83,7 @@ def _write_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
     recording, layout = problem.experiment.data.recording, problem.layout
     fields, nudged = problem.simulation.model.fields, problem.of(setup.whole.experiment)
     is_motion = estimate.sensitivity is not None
-    film = Film.blank(recording, anchor * is_motion)  # earlier frames follow its twitch
+    film = Film.blank(recording)
     later = range(anchor, recording.frames)
     before = replay(nudged, estimate, range(anchor + 1), None, free=False) if anchor else ()
     free_sums = []
@@ -93,6 +93,8 @@ def _write_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
         # A later window's first frame is the one before's last, after its correction.
         skip = int(stretch.start not in (0, anchor))
         *movies, seen = (layout.gather(x)[0, skip:] for x in (*stretch.frames, stretch.recorded))
+        if is_motion and stretch.start < anchor:  # the model then follows the twitch
+            seen[:] = np.nan
         film.expose(stretch.start + skip, movies[0], movies[:2][-1], seen)
         length = max(1, 2**22 // math.prod(inputs.survey.pixels.shape))
         for field, movie in zip(fields, movies, strict=True) if file else ():

@@ -30,8 +30,8 @@ def tension_rate(v: Any, tension: Any, p: Params) -> Any:
 
 def suits(model: Model) -> bool:
     """Whether it leaves these names free, which one with a contraction of its own may not."""
-    taken = {each.name for each in (*model.fields, *model.parameters)}
-    return taken.isdisjoint(each.name for each in (TENSION, *LAGS))
+    taken = {*model.parameter_names, *(field.name for field in model.fields)}
+    return taken.isdisjoint([TENSION.name, *(p.name for p in LAGS)])
 
 
 @functools.cache  # a model is a key of JAX's caches

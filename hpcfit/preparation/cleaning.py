@@ -117,7 +117,7 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         polarity = "up" if is_up else "down"
         doubts += [UNCLEAR_POLARITY.format(polarity)] * (not found.is_clear)
     decision = dataclasses.replace(
-        conditioning.decide(patch, polarity, settings.drift, defaults > 2),
+        conditioning.decide(patch, polarity, settings.drift, defaults > 2, defaults > 5),
         by_pixel=settings.scale == "pixel",
         keeps_dead=not settings.dead_pixels,
     )

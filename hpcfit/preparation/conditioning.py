@@ -14,6 +14,7 @@ from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.scales import NOISY, PATCH_FRAMES, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
+TWO_RESTS = 1.6  # cycles, of which each half still holds some rest
 LONG_BEAT = 1.5  # mean intervals, in a rhythm that does not repeat
 
 
@@ -80,15 +81,23 @@ def looks_treated(patch: Recording) -> bool:
 
 
 def decide(
-    patch: Recording, polarity: str = "auto", drift: bool = True, irregular: bool = True
+    patch: Recording,
+    polarity: str = "auto",
+    drift: bool = True,
+    irregular: bool = True,
+    brief: bool = True,
 ) -> Conditioning:
-    """Unless the rhythm may be `irregular`, drift is removed only where it repeats."""
+    """Unless the rhythm may be `irregular`, drift is removed only where it repeats.
+
+    Unless the recording may be `brief`, that takes two whole cycles.
+    """
     v = patch.read(slice(PATCH_FRAMES))
     traces = _smooth(v.reshape(len(v), -1)[:, np.isfinite(v).any(0).ravel()])
     # An upstroke is steeper than the repolarisation, whichever way it points.
     steep_rises = np.nansum((traces[2:] - traces[:-2]).astype(float) ** 3) >= 0
     sign = {"up": 1, "down": -1, "auto": 1 if steep_rises else -1}[polarity]
-    knots = max(1, int(patch.frames / _cycle_length(traces, irregular))) if drift else 1
+    cycles = patch.frames / _cycle_length(traces, irregular) if drift else 1
+    knots = max(int(cycles), 2 if brief and cycles >= TWO_RESTS else 1)
     amplitude = _baseline_and_amplitude(sign * traces, max(1, knots * len(v) // patch.frames))[1]
     return Conditioning(sign, knots, float(np.quantile(amplitude, 0.9)))
 

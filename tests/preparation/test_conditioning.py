@@ -77,3 +77,11 @@ def test_scales_come_from_the_data(tmp_path, noise):
     assert conditioning.looks_scaled(recording)
     assert (scales.duration, scales.cycle, scales.speed) == pytest.approx((60, 200, 0.5), rel=0.12)
     assert scales.noise == pytest.approx(noise, abs=0.005)
+
+
+@pytest.mark.parametrize("frames", [170, 199, 201])
+def test_bleaching_is_removed_from_barely_two_cycles(tmp_path, frames):
+    v = plane_waves()[:frames]
+    raw = opened(tmp_path, 20000 + 1000 * v - 400 * np.linspace(0, 1, frames)[:, None, None])
+    found = conditioning.apply(raw, conditioning.decide(raw)).read()
+    assert np.sqrt(np.mean((found - v) ** 2)) < 0.04

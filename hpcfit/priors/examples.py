@@ -97,7 +97,7 @@ def training_set(seed: int, count: int) -> np.ndarray:
 def random_clip(data: Array, key: Array, frames: int) -> Array:
     """(time, field, CROP, CROP), in one of the square's eight orientations."""
     where, how = jax.random.split(key)
-    size = (1, frames, 2, CROP, CROP)
+    size = (1, frames, data.shape[2], CROP, CROP)
     corner = jax.random.randint(where, (5,), 0, np.subtract(data.shape, size) + 1)
     clip = jax.lax.dynamic_slice(data, corner, size)[0].astype(jnp.float32)
     return reoriented(clip, how)

@@ -1,8 +1,8 @@
 """The [train] table of a job."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hpcfit.settings import Count, Positive, Table
 
@@ -17,3 +17,10 @@ class TrainSettings(Table):
     width: Annotated[Count, Field(le=1024, multiple_of=8)]
     depth: Annotated[Count, Field(le=48)]
     simulations: Annotated[Count, Field(le=20_000)]
+    varied: bool = False
+
+    @model_validator(mode="after")
+    def _suits_the_network(self) -> Self:
+        if self.varied and self.network != "encoder":
+            raise ValueError("only the encoder learns from varied models")
+        return self

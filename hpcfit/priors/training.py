@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hpcfit.inference.stage import StageState
-from hpcfit.priors import examples, phase_examples
+from hpcfit.priors import examples, phase_examples, varied_examples
 from hpcfit.priors.diffusion import Prior
 from hpcfit.priors.encoder import Encoder
 from hpcfit.priors.phase_prior import PhasePrior
@@ -48,7 +48,8 @@ class Trainer:
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        source = phase_examples if self.settings.network == "phase-prior" else examples
+        usual = phase_examples if self.settings.network == "phase-prior" else examples
+        source = varied_examples if self.settings.varied else usual
         return source.training_set(self.seed, self.settings.simulations)
 
     @functools.cached_property

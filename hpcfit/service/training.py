@@ -30,7 +30,7 @@ from hpcfit.service.runs.driver import Position
 from hpcfit.service.runs.resumable import Resumable, describe_devices
 
 STEPS_A_CHUNK = 20
-MOST_SCORED = 16  # simulations
+MOST_SCORED = {"prior": 16, "phase-prior": 16, "encoder": 64}  # simulations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,13 +62,13 @@ class Train(Stage[TrainState]):
         settings = self.trainer.settings
         seed = self.trainer.seed
         network = self.trainer.network(average)
-        count, blank = min(MOST_SCORED, settings.simulations), cast(Any, untrained(settings, seed))
+        count = min(MOST_SCORED[settings.network], settings.simulations)
         if isinstance(network, Prior):
             scores = prior_scores(network, count)
         elif isinstance(network, PhasePrior):
             scores = phase_prior_scores(network, count)
         else:
-            scores = encoder_scores(network, blank, count)
+            scores = encoder_scores(network, cast(Any, untrained(settings, seed)), count)
         save_network(
             self.weights, network, {"train": settings.model_dump(), "seed": seed, "scores": scores}
         )

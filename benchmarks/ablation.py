@@ -9,14 +9,14 @@ import hpcfit
 
 SHARED = {"model.name": "aliev-panfilov", "recording.bin": 2, "fit.standard_errors": False}
 HORIZONS = [{"length": 8, "epochs": 25, "count": 7, "stride": 3}, {"length": 10, "epochs": 50}]
-ADAM = {"fit.method": "adam", "adam.rate": 0.02, "tissue.enlarge": True}
+ADAM = {"fit.method": "adam", "adam.rate": 0.02, "adam.loss.range": 0, "tissue.enlarge": True}
 PRIOR, ENCODER = {"learned.prior": True, "learned.reproject": 2}, {"learned.perceptual": 2}
 METHODS = {
     "pixel loss": ADAM,
     "with the prior": ADAM | PRIOR,
     "with the encoder": ADAM | ENCODER,
     "with both": ADAM | PRIOR | ENCODER,
-    "synchronisation": {},
+    "nudging": {},
 }
 
 

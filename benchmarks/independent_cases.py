@@ -37,8 +37,11 @@ class Case:
         moved = {name: x * rng.uniform(0.7, 1.3) for name, x in self.parameters.items()}
         return dataclasses.replace(self, parameters=moved)
 
-    def write(self, folder: Path, rng: np.random.Generator) -> None:
-        """recording.npy, and truth.npz with the voltage at the last frame and `ahead` of it."""
+    def write(self, folder: Path, rng: np.random.Generator) -> np.ndarray:
+        """recording.npy, and truth.npz with the voltage at the last frame and `ahead` of it.
+
+        Returns those two frames and all between them.
+        """
         excited, refractory = starting_pattern(self.pattern, self.shape, rng)
         is_gated = "v_gate" in self.parameters
         state = np.stack([0.95 * excited, 1 - refractory if is_gated else 1.8 * refractory])
@@ -56,6 +59,7 @@ class Case:
         folder.mkdir(parents=True, exist_ok=True)
         np.save(folder / "recording.npy", recording)
         np.savez(folder / "truth.npz", last=movie[-1], ahead=voltages[-1])
+        return np.array(voltages[-1 - self.ahead :])
 
 
 SPIRAL = Case(dict(D=0.0011, k=9, a=0.12, eps0=0.01, mu1=0.16, mu2=0.2))

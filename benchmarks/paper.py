@@ -1,12 +1,18 @@
-"""Runs the paper's experiments from their files in jobs/, and prints a line of figures for each."""
+"""Runs the paper's experiments from their files in jobs/, and prints a line of figures for each.
+
+Sheets and bulks are recorded from an independent solver. None runs on a heart's particles.
+"""
 
 import argparse
+import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from experiments import (
     HEART_SPACING,
+    JOBS,
     Experiment,
     correlation,
     film_a_culture,
@@ -15,16 +21,69 @@ from experiments import (
     rotations_in_phase,
     show,
 )
+from independent_cases import CASES
 from scipy.spatial import KDTree
 
 from hpcfit.analysis.phase import phase_movie, rotation_period, singularity_tracks
+from hpcfit.inference.stages.adam_schedule import PRESETS
+from hpcfit.service.jobs.job_files import load_job
 
 Figures = dict[str, Any]
+# For each experiment: the job with the paper's method, the one whose truth that job guesses, and
+# what the paper changes.
+BY_ADAM = {
+    "focal": ("paper-2d", "spiral", {}),
+    "spiral": ("paper-2d", "spiral", {}),
+    "meander": ("paper-2d", "spiral", {}),
+    "sparse": ("paper-2d", "spiral", {"adam.loss.smoothness": 0.01}),
+    "scroll": ("paper-3d", "scroll", {}),
+    "heart-foci": ("paper-heart", "heart-scroll", {"recording.frames": ":30"}),
+    "heart-scroll": ("paper-heart", "heart-scroll", {"recording.frames": "-30:"}),
+    "cross-model": ("paper-2d", None, {"learned.prior": True, "fit.ladder": False}),
+}
 
 
-def fit_and_forecast(name: str, folder: Path, seed: int, ahead: int) -> tuple[Figures, Any, Any]:
-    experiment = Experiment(name, folder, {"seed": seed})
-    truth, figures = experiment.simulate(ahead), experiment.fit()
+@dataclass(frozen=True)
+class Trial:
+    """`adam` is the share of the paper's epochs, or 0 for the default method."""
+
+    name: str
+    folder: Path
+    seed: int
+    adam: float
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """Its guess is as far off in every parameter as that job's own."""
+        if not self.adam:
+            return {}
+        name, guessed, changes = BY_ADAM[self.name]
+        job = load_job(JOBS / f"{name}.toml", changes)
+        horizons = [
+            block.model_dump() | {"epochs": math.ceil(self.adam * block.epochs)}
+            for block in job.adam.horizons or PRESETS[job.adam.preset]
+        ]
+        adam = job.adam.model_dump(exclude={"preset"}) | {"horizons": horizons}
+        ours, theirs = _truth(self.name), _truth(guessed) if guessed else {}
+        guess = {n: job.model.guess[n] * ours[n] / value for n, value in theirs.items()}
+        others = {key: x for key, x in changes.items() if not key.startswith("adam.")}
+        return {"fit.method": "adam", "adam": adam, "model.guess": guess} | others
+
+
+def _truth(name: str) -> dict[str, float]:
+    return load_job(JOBS / f"{name}.toml", {}).simulate.parameters
+
+
+def fit_and_forecast(trial: Trial) -> tuple[Figures, Any, Any]:
+    experiment = Experiment(trial.name, trial.folder, {"seed": trial.seed})
+    if case := CASES.get({"cross-model": "mitchell"}.get(trial.name, trial.name)):
+        truth = case.write(trial.folder, np.random.default_rng(trial.seed))
+        experiment.recording = trial.folder / "recording.npy"
+        experiment.settings |= {"recording.dx": case.dx, "recording.dt": case.dt}
+    else:
+        truth = experiment.simulate(60)
+    experiment.settings |= trial.method
+    figures, ahead = experiment.fit(), len(truth) - 1
     if figures["verdict"] == "failed":
         return figures | {"explained": experiment.summary.get("explained")}, None, truth
     forecast = experiment.forecast(ahead)
@@ -33,12 +92,12 @@ def fit_and_forecast(name: str, folder: Path, seed: int, ahead: int) -> tuple[Fi
     return figures, forecast, truth
 
 
-def plain(name: str, ahead: int) -> Any:
-    return lambda folder, seed: fit_and_forecast(name, folder, seed, ahead)[0]
+def plain(trial: Trial) -> Figures:
+    return fit_and_forecast(trial)[0]
 
 
-def meander(folder: Path, seed: int) -> Figures:
-    figures, *movies = fit_and_forecast("meander", folder, seed, 160)
+def meander(trial: Trial) -> Figures:
+    figures, *movies = fit_and_forecast(trial)
     if figures["verdict"] == "failed":
         return figures
     tracks = [singularity_tracks(phase_movie(v, 2), 20)[0] for v in movies]
@@ -48,9 +107,9 @@ def meander(folder: Path, seed: int) -> Figures:
     return figures | {"rotations tracked": rotations, "furthest core, cells": max(gaps)}
 
 
-def heart_foci(folder: Path, seed: int) -> Figures:
+def heart_foci(trial: Trial) -> Figures:
     """A seed above 0 puts the foci anywhere on the left side of the septum and on the free wall."""
-    experiment = heart("heart-foci", folder, {"seed": seed})
+    seed, experiment = trial.seed, heart(trial.name, trial.folder, {"seed": trial.seed})
     stimuli = [stimulus.model_dump(exclude_none=True) for stimulus in experiment.simulated.stimulus]
     rng = np.random.default_rng(seed)
     for stimulus, side in zip(stimuli, (0, np.pi), strict=True) if seed else ():
@@ -59,8 +118,10 @@ def heart_foci(folder: Path, seed: int) -> Figures:
         stimulus["centre"] = [radius * np.cos(angle), radius * np.sin(angle), z]
     experiment.settings["simulate.stimulus"] = stimuli
     experiment.simulate()
+    experiment.settings |= trial.method
     figures = experiment.fit()
-    sites = [[site[axis] for axis in "xyz"] for site in experiment.summary["sites"]]
+    if not (sites := [[site[axis] for axis in "xyz"] for site in experiment.summary["sites"]]):
+        return figures | {"sites": 0}
     septal, free_wall = (
         KDTree(sites).query([stimulus["centre"] for stimulus in stimuli])[0] / HEART_SPACING
     )
@@ -70,9 +131,12 @@ def heart_foci(folder: Path, seed: int) -> Figures:
     }
 
 
-def heart_scroll(folder: Path, seed: int) -> Figures:
-    experiment = heart("heart-scroll", folder, {"seed": seed})
-    truth, figures = experiment.simulate(40), experiment.fit()
+def heart_scroll(trial: Trial) -> Figures:
+    experiment = heart(trial.name, trial.folder, {"seed": trial.seed})
+    truth = experiment.simulate(40)
+    experiment.settings |= trial.method
+    if (figures := experiment.fit())["verdict"] == "failed":
+        return figures | {"explained": experiment.summary.get("explained")}
     forecast, position = experiment.forecast(40), read(experiment.recording, "position")
     face = read(experiment.recording, "surface")
     septum = (position[:, 0] > 0) & (KDTree(position[face == 2]).query(position)[0] > 12)
@@ -90,14 +154,15 @@ def heart_scroll(folder: Path, seed: int) -> Figures:
     }
 
 
-def cross_model(folder: Path, seed: int) -> Figures:
-    figures, forecast, truth = fit_and_forecast("cross-model", folder, seed, 80)
+def cross_model(trial: Trial) -> Figures:
+    figures, forecast, truth = fit_and_forecast(trial)
     if figures["verdict"] == "failed":
         return figures
     return figures | {"correlation": {t: correlation(forecast[t], truth[t]) for t in (40, 80)}}
 
 
-def culture(folder: Path, seed: int) -> Figures:
+def culture(trial: Trial) -> Figures:
+    folder, seed = trial.folder, trial.seed
     experiment = Experiment("culture", folder, {"seed": seed})
     truth, period = film_a_culture(folder, seed)
     figures = experiment.fit(folder / "culture.tif")
@@ -106,17 +171,17 @@ def culture(folder: Path, seed: int) -> Figures:
 
 
 EXPERIMENTS = {
-    "focal": plain("focal", 20),
-    "spiral": plain("spiral", 300),
+    "focal": plain,
+    "spiral": plain,
     "meander": meander,
-    "sparse": plain("sparse", 300),
-    "scroll": plain("scroll", 1000),
+    "sparse": plain,
+    "scroll": plain,
     "heart-foci": heart_foci,
     "heart-scroll": heart_scroll,
     "cross-model": cross_model,
     "culture": culture,
-    "single-horizon": plain("single-horizon", 60),
-    "rolling-horizons": plain("rolling-horizons", 60),
+    "single-horizon": plain,
+    "rolling-horizons": plain,
 }
 
 
@@ -125,9 +190,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where recordings and runs are kept")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--adam", type=float, default=0, metavar="SHARE", help="of the epochs of the paper's method"
+    )
     args = parser.parse_args()
-    for name in args.only:
-        show(name, EXPERIMENTS[name](args.folder.absolute() / name, args.seed))
+    for name in (name for name in args.only if name in BY_ADAM or not args.adam):
+        trial = Trial(name, args.folder.absolute() / name, args.seed, args.adam)
+        show(name, EXPERIMENTS[name](trial))
 
 
 if __name__ == "__main__":

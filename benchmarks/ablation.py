@@ -25,12 +25,15 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--encoder", type=Path, help="weights, in place of those that are shipped")
     args = parser.parse_args()
     truth, period = film_a_culture(args.folder, args.seed)
     for name in args.only:
         settings = SHARED | METHODS[name] | {"seed": args.seed}
         if METHODS[name]:
             settings |= {"recording.frames": "-32:", "adam.horizons": HORIZONS}
+        if args.encoder and "learned.perceptual" in settings:
+            settings["learned.encoder_weights"] = str(args.encoder.absolute())
         experiment = Experiment("culture", args.folder.absolute() / name, settings)
         figures = experiment.fit(args.folder.absolute() / "culture.tif")
         figures["explained"] = experiment.summary.get("explained")

@@ -12,6 +12,7 @@ from support.cases import ROOT, after
 import hpcfit
 from hpcfit.errors import Stopped
 from hpcfit.io.weight_files import SHIPPED, load_network
+from hpcfit.priors import varied_examples
 from hpcfit.priors.scores import encoder_scores, prior_scores
 from hpcfit.priors.settings import TrainSettings
 from hpcfit.priors.training import untrained
@@ -50,6 +51,16 @@ def test_the_encoder_is_alive_and_ranks_the_true_clip_first():
             ).pvalue
             < 1e-3
         )
+
+
+def test_each_model_of_the_varied_examples_holds_waves_that_move():
+    examples = varied_examples.training_set(0, 3)[:, :, 0].astype(float)
+    for v in examples:
+        assert 0.05 < np.mean(v > 0.5) < 0.95
+        like_the_first = np.corrcoef(v.reshape(len(v), -1))[0]
+        assert like_the_first.min() < 0.5 < like_the_first[1]
+    with pytest.raises(hpcfit.InputError, match="only the encoder"):
+        recipe("prior", **{"train.varied": True})
 
 
 def test_training_resumes_on_other_devices(tmp_path):

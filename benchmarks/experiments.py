@@ -73,8 +73,8 @@ class Experiment:
         seconds = timed("fit", self.folder / "fit.toml", "--out", self.run)
         self.summary = json.loads((self.run / "summary.json").read_text())
         figures = {"seconds": seconds, "verdict": self.summary["verdict"]}
-        if self.simulated and not self.simulated.model:
-            found, truth = self.summary["parameters"], self.simulated.parameters
+        if (found := self.summary["parameters"]) and self.simulated and not self.simulated.model:
+            truth = self.simulated.parameters
             figures["errors, %"] = {
                 name: 100 * abs(found[name] / x - 1) for name, x in truth.items()
             }

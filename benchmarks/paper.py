@@ -37,7 +37,7 @@ BY_ADAM = {
     "meander": ("paper-2d", "spiral", {}),
     "sparse": ("paper-2d", "spiral", {"adam.loss.smoothness": 0.01}),
     "scroll": ("paper-3d", "scroll", {}),
-    "heart-foci": ("paper-heart", "heart-scroll", {"recording.frames": ":30"}),
+    "heart-foci": ("paper-heart", "heart-scroll", {"recording.frames": "1:31"}),
     "heart-scroll": ("paper-heart", "heart-scroll", {"recording.frames": "-30:"}),
     "cross-model": ("paper-2d", None, {"learned.prior": True, "fit.ladder": False}),
 }
@@ -120,7 +120,7 @@ def heart_foci(trial: Trial) -> Figures:
     experiment.simulate()
     experiment.settings |= trial.method
     figures = experiment.fit()
-    if not (sites := [[site[axis] for axis in "xyz"] for site in experiment.summary["sites"]]):
+    if not (sites := [[site[axis] for axis in "xyz"] for site in experiment.summary.get("sites", [])]):
         return figures | {"sites": 0}
     septal, free_wall = (
         KDTree(sites).query([stimulus["centre"] for stimulus in stimuli])[0] / HEART_SPACING

@@ -120,7 +120,8 @@ def heart_foci(trial: Trial) -> Figures:
     experiment.simulate()
     experiment.settings |= trial.method
     figures = experiment.fit()
-    if not (sites := [[site[axis] for axis in "xyz"] for site in experiment.summary.get("sites", [])]):
+    found = experiment.summary.get("sites", [])
+    if not (sites := [[site[axis] for axis in "xyz"] for site in found]):
         return figures | {"sites": 0}
     septal, free_wall = (
         KDTree(sites).query([stimulus["centre"] for stimulus in stimuli])[0] / HEART_SPACING
@@ -188,13 +189,16 @@ EXPERIMENTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where recordings and runs are kept")
-    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--adam", type=float, default=0, metavar="SHARE", help="of the epochs of the paper's method"
     )
     args = parser.parse_args()
-    for name in (name for name in args.only if name in BY_ADAM or not args.adam):
+    offered = BY_ADAM if args.adam else EXPERIMENTS
+    if others := [name for name in args.only or () if name not in offered]:
+        parser.error(f"--adam cannot run {', '.join(others)}; it runs {', '.join(BY_ADAM)}")
+    for name in args.only or offered:
         trial = Trial(name, args.folder.absolute() / name, args.seed, args.adam)
         show(name, EXPERIMENTS[name](trial))
 

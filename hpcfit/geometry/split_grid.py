@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.geometry.block import Block
 from hpcfit.geometry.blur import RADIUS, blur
 from hpcfit.geometry.geometry import Evolve, Geometry
 from hpcfit.geometry.grid import Grid
@@ -112,7 +113,7 @@ class SplitGrid(Geometry):
         burst = self.halo // reach
         if not burst:
             return evolve(self, state, steps)
-        block = self._wide_block()
+        block = Block(self._wide_block(), self._beyond(), not self.is_masked)
 
         def run(state: Array, count: Array | int) -> Array:
             wide = self._widen(state, self.halo, in_step=isinstance(steps, int))
@@ -129,6 +130,16 @@ class SplitGrid(Geometry):
     def _wide_block(self) -> Grid:
         assert self.wide_mask is not None
         return Grid(self.wide_mask.shape, self.spacing, self.wide_mask, self.stencil)
+
+    def _beyond(self) -> Array:
+        """The cells at each end of the wide block that lie outside the tissue's shape."""
+        beyond = jnp.zeros((len(self.shape), 2), jnp.int32)
+        for axis in [] if self.ring else self._cut_axes():
+            size = self.mask.shape[axis]
+            first = jax.lax.axis_index(device_axis(axis)) * size
+            ends = jnp.stack([-first, first + size - self.shape[axis]]) + self.halo
+            beyond = beyond.at[axis].set(jnp.clip(ends, 0, size + 2 * self.halo))
+        return beyond
 
     def _pairs(self, direction: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
         """Each device with the next one in this direction along the cut axes."""

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from hpcfit.geometry.block import Block
 from hpcfit.geometry.geometry import COUPLING, Geometry
 from hpcfit.geometry.grid import Grid
 from hpcfit.geometry.stencil import mixed_coefficient
@@ -143,11 +145,13 @@ def _coefficients(grid: Grid) -> Array:
     # The kernel treats an absent axis as one cell long, so its coefficient has no effect.
     along = [1.0] * (3 - len(grid.shape)) + [h**-2 for h in grid.spacing]
     mixed = mixed_coefficient(grid.spacing, grid.stencil)
-    return jnp.array([*along, mixed, grid.ring], jnp.float32)
+    beyond = grid.beyond if isinstance(grid, Block) else np.zeros((len(grid.shape), 2))
+    beyond = jnp.pad(beyond.ravel(), (6 - beyond.size, 0))
+    return jnp.append(np.array([*along, mixed, grid.ring]), beyond).astype(jnp.float32)
 
 
 def _weights(grid: Grid, coupling: Array | None) -> Array:
-    if coupling is None and grid.mask is None:
+    if coupling is None and (grid.mask is None or (isinstance(grid, Block) and grid.is_full)):
         return jnp.zeros((0, *grid.shape), jnp.float32)
     weights = jnp.asarray(grid.weights() if coupling is None else coupling, jnp.float32)
     # A cable is a sheet of one row, whose neighbours along x are the middle two of eight.

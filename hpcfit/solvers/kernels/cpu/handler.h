@@ -39,14 +39,14 @@ class Call : public Batch {
       if (!backward_) {
         operands.later = floats(results_[0]);
         operands.tickets = keeps_ ? tickets(results_[1]) : nullptr;
-        return Member(operands, space[0], space[1], space[2], team, threads).advance();
+        return Member(operands, space, team, threads).advance();
       }
 #if ADJOINT
       operands.cotangents = floats(args_[5]), operands.later = floats(args_[6]);
       operands.tickets = tickets(args_[7]);
       operands.earlier = floats(results_[0]), operands.sensitivity = floats(results_[1]);
       operands.by_weights = COUPLED ? floats(results_[2]) : nullptr;
-      Member(operands, space[0], space[1], space[2], team, threads).pull_back();
+      Member(operands, space, team, threads).pull_back();
 #endif
     } catch (const std::bad_alloc&) {
       out_of_memory = true;

@@ -1,6 +1,7 @@
 // One member's run over some frames: its memory, its threads, and its checkpoints.
 #pragma once
 
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -40,7 +41,7 @@ class Workspace {
 struct Operands {
   const float* state;         // (fields, z, y, x)
   const float* constants;     // the parameters, then the step
-  const float* coefficients;  // along z, y and x, mixed, and whether x is a ring
+  const float* coefficients;  // along z, y and x, mixed, whether x is a ring, and a Box's margins
   const float* weights;       // (neighbours, z, y, x), if WEIGHTED; then any tangents
   int steps, frames;
   float* later;     // the state after each frame; an adjoint reads all but the last
@@ -52,9 +53,14 @@ struct Operands {
 
 class Member {
  public:
-  Member(const Operands& operands, int z, int y, int x, const Team& team, int threads)
-      : operands_(operands), kinetics_(operands.constants), team_(team), cells_(long(z) * y * x) {
+  Member(const Operands& operands, const int64_t* space, const Team& team, int threads)
+      : operands_(operands),
+        kinetics_(operands.constants),
+        team_(team),
+        box_(space[0], space[1], space[2], operands.coefficients + 5),
+        cells_(box_.cells()) {
     const float* c = operands.coefficients;
+    const int z = box_.size[0], y = box_.size[1], x = box_.size[2];
     const float unit = WEIGHTED ? 1 : c[2];
     const int vectors = (x + LANES - 1) / LANES;
     g_ = Geometry{y, z, x, vectors, unit, c[0] / unit, c[1] / unit, c[3] / unit, c[4] != 0};
@@ -72,11 +78,13 @@ class Member {
   void advance() {
     const int steps = operands_.steps, frames = operands_.frames;
     if (operands_.tickets) memset(operands_.tickets, 0, frames * sizeof(Ticket));
-    if (steps < 1) {
-      for (int frame = 0; frame < frames; ++frame)
+    for (int frame = 0; frame < frames; ++frame) {
+      if (steps < 1 || box_.is_empty())
         memcpy(at(operands_.later, frame), operands_.state, FIELDS * cells_ * sizeof(float));
-      return;
+      else
+        box_.copy_outside(operands_.state, FIELDS, at(operands_.later, frame));
     }
+    if (steps < 1 || box_.is_empty()) return;
     allocate(0);
     const size_t bytes = steps * g_.size() * sizeof(Cell);
     const auto tape_for = [&](int frame) {
@@ -110,6 +118,13 @@ class Member {
 #if ADJOINT
   void pull_back() {
     const int steps = operands_.steps, frames = operands_.frames;
+    // Only a block has cells outside its box, and it takes one frame at a time, with no coupling.
+    if (box_.is_empty()) {
+      memset(operands_.sensitivity, 0, PARAMETERS * sizeof(float));
+      memcpy(operands_.earlier, operands_.cotangents, FIELDS * cells_ * sizeof(float));
+      return;
+    }
+    box_.copy_outside(operands_.cotangents, FIELDS, operands_.earlier);
     int tape = steps < TAPE_STEPS ? steps : TAPE_STEPS;
     for (int rest = steps; rest > TAPE_STEPS; rest = (rest + 1) / 2) ++tape;
     allocate(tape < 1 ? 1 : tape);
@@ -173,7 +188,7 @@ class Member {
   template <class Work>
   void each_share(const Work& work) const {
     team_.deal(shares_, g_.slabs, false,
-               [&](int, int begin, int end) { work(Packing{g_, begin, end}); });
+               [&](int, int begin, int end) { work(Packing{g_, box_, begin, end}); });
   }
 
   template <class Work>
@@ -183,7 +198,7 @@ class Member {
     team_.deal(shares_, g_.slabs, true, [&](int share, int begin, int end) {
       Cell* scratch = rings_ + share * Sweep::scratch_size(g_);
       work(Sweep{g_, kinetics_, c[PARAMETERS], by_diffusion, begin, end, scratch},
-           Packing{g_, begin, end});
+           Packing{g_, box_, begin, end});
     });
   }
 
@@ -238,6 +253,7 @@ class Member {
   const Operands operands_;
   const Kinetics kinetics_;
   const Team& team_;
+  const Box box_;
   const long cells_;
   Geometry g_;
   int shares_;

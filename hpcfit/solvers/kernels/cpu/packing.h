@@ -5,8 +5,42 @@
 
 #include "stencil.h"
 
+// The part of XLA's arrays that is swept. A block of a split grid may reach beyond the tissue.
+struct Box {
+  long whole[3], first[3], size[3];  // along z, y and x
+
+  // `beyond` counts the cells before and after the box, axis by axis.
+  Box(long z, long y, long x, const float* beyond) : whole{z, y, x} {
+    for (int axis = 0; axis < 3; ++axis) {
+      first[axis] = beyond[2 * axis];
+      size[axis] = whole[axis] - first[axis] - long(beyond[2 * axis + 1]);
+    }
+  }
+
+  bool is_empty() const { return size[0] < 1 || size[1] < 1 || size[2] < 1; }
+  long cells() const { return whole[0] * whole[1] * whole[2]; }
+  long offset(long k, long z, long y) const {
+    return ((k * whole[0] + first[0] + z) * whole[1] + first[1] + y) * whole[2] + first[2];
+  }
+
+  // Cells outside the box stay as they are, and so do their cotangents.
+  void copy_outside(const float* from, int count, float* to) const {
+    if (size[0] * size[1] * size[2] == cells()) return;
+    long done = 0;
+    const auto copy_until = [&](long end) {
+      if (end > done) memcpy(to + done, from + done, (end - done) * sizeof(float));
+    };
+    for (long k = 0; k < count; ++k)
+      for (long z = 0; z < size[0]; ++z)
+        for (long y = 0; y < size[1]; ++y)
+          copy_until(offset(k, z, y)), done = offset(k, z, y) + size[2];
+    copy_until(count * cells());
+  }
+};
+
 struct Packing {
   const Geometry& g;
+  const Box& box;
   const int begin, end;  // slabs
 
   // Lanes past the end of a row are zero, or `repeat` its last cell: rates may have a pole at zero.
@@ -41,15 +75,16 @@ struct Packing {
   }
 
   // Calls move(offset in the plain array, index when packed, how many cells the vector has).
-  // The order is the plain array's, which is the one that comes from afar.
+  // Slab by slab, so that each packed one is written whole while it is in cache.
   template <class Move>
   INLINE void each_vector(int count, Move move) const {
     const long whole = g.columns / LANES, rest = g.columns % LANES;
-    const long rows = g.rows, slabs = g.slabs, columns = g.columns, vectors = g.vectors;
-    for (long k = 0; k < count; ++k)
+    const long rows = g.rows, vectors = g.vectors;
+    const Box local = box;
+    for (long slab = begin; slab < end; ++slab)
       for (long row = 0; row < rows; ++row)
-        for (long slab = begin; slab < end; ++slab) {
-          const long offset = ((k * rows + row) * slabs + slab) * columns;
+        for (long k = 0; k < count; ++k) {
+          const long offset = local.offset(k, row, slab);
           const long index = (slab * vectors * rows + row) * count + k, stride = rows * count;
           for (long i = 0; i < whole; ++i) move(offset + i * LANES, index + i * stride, LANES);
           if (rest) move(offset + whole * LANES, index + whole * stride, rest);

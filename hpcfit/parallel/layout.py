@@ -17,6 +17,7 @@ from hpcfit.geometry.grid import Grid
 from hpcfit.geometry.split_grid import SplitGrid, device_axis
 from hpcfit.geometry.view import Region
 from hpcfit.numerics.platform import target_platform
+from hpcfit.parallel.turns import in_turn
 
 MEMBERS = "members"
 MemberFunction = Callable[..., tuple[Any, Any]]
@@ -240,8 +241,9 @@ def _run(
         return jax.vmap(functools.partial(function, shared, **dict(options)))(fields, values)
 
     specs = layout._specs(shared)
+    talks_on_cpu = math.prod(layout.splits) > 1 and target_platform() == "cpu"
     return jax.shard_map(
-        on_device,
+        in_turn(on_device) if talks_on_cpu else on_device,
         mesh=layout.devices,
         in_specs=specs,
         out_specs=specs[1:],

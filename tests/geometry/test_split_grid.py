@@ -28,6 +28,8 @@ pytestmark = [pytest.mark.thorough, pytest.mark.xdist_group("split")]
         (SHEET, "rk4", 1, (2, 2), 1),
         (SHEET, "tsit5", 1, (3, 1), 1),
         (BULK, "fused", 1, (2, 2, 2), 4),
+        ((17, 25), "fused", 1, (1, 8), 4),  # no mask; the last block is all padding
+        ((17, 25), "fused", 1, (2, 2), 8),
         (RING, "fused", 1, (4,), 4),
     ],
 )

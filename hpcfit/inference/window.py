@@ -91,7 +91,8 @@ class Window:
         least_outlier: That threshold is no lower than this.
         curvature_floor: If finite, z is levelled: each entry is scaled by its own curvature, plus
             this share of the mean one.
-        tolerance: If no logarithm moves further than this, no later window is fitted.
+        tolerance: If no logarithm moves further than this, the windows that follow it at the
+            same resolution are skipped.
     """
 
     start: int

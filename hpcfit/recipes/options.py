@@ -9,7 +9,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 6
+DEFAULTS = 7
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -152,3 +152,8 @@ class Options(Table):
     def sixth_defaults(self) -> bool:
         """Whether a deep wall's phases are fitted, and a motion signal's own speeds."""
         return self.defaults not in (1, 2, 3, 4, 5)
+
+    @property
+    def seventh_defaults(self) -> bool:
+        """Whether a bulk's long windows grow, and keep a coarser time step until the last."""
+        return self.defaults not in (1, 2, 3, 4, 5, 6)

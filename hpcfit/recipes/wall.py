@@ -24,7 +24,10 @@ LONG = 2.7
 REPEATING = 2.2  # the least in which waves have phases to fit
 
 FAR_OFF = 2.2  # the time step's resolution while the inside is still far off
-NEAR = 1.8  # and until the parameters are within a percent
+NEAR = 1.8  # and until the last window, as the slow parameters need iterations more than accuracy
+# Shares of the iterations. Beginning again helps while the loss falls fast. Later it only makes
+# L-BFGS forget the valley in which the first state stands in for a slow parameter.
+NEARING = (4 / 3, 5 / 3, 3, 3.5)
 OUTLIERS = 0.5  # the few misplaced fronts would otherwise set every parameter
 SETTLED = 3e-4  # in logarithms: about as far as the time step moves the slow parameters
 RESTARTS = 3
@@ -83,8 +86,13 @@ class Wall:
             resolution=self.setup.resolution,
             tolerance=SETTLED if space.free and not space.mapped else 0.0,
         )
-        most = 2 if self.setup.inputs.recording.cloud else 5  # a heart's gradients are dear
-        return [*rolling, *opening, *[closing] * most]
+        if self.setup.inputs.recording.cloud:  # whose gradients are dear, and of second order
+            return [*rolling, *opening, closing, closing]
+        if not self.setup.inputs.options.seventh_defaults:
+            return [*rolling, *opening, *[closing] * 5]
+        near = dataclasses.replace(closing, resolution=NEAR)
+        nearing = [dataclasses.replace(near, iterations=self._iterations(x)) for x in NEARING]
+        return [*rolling, *opening, *nearing, closing]
 
     def restart_windows(self) -> list[Window]:
         """Short ones to the end, since a long one strays from the data until it converges."""
@@ -163,13 +171,16 @@ class Wall:
         window = self._window(self.long_start, self.end - self.long_start, share)
         return dataclasses.replace(window, damping=1.0)
 
+    def _iterations(self, share: float) -> int:
+        return math.ceil(share * self.setup.inputs.options.fit.refine_iterations)
+
     def _window(self, start: int, length: int, share: float) -> Window:
         inputs = self.setup.inputs
         noise = inputs.survey.scales.noise * self.setup.is_noisy
         return Window(
             start,
             length,
-            iterations=math.ceil(share * inputs.options.fit.refine_iterations),
+            iterations=self._iterations(share),
             freedom=dataclasses.replace(LEVELLED, maps=bool(inputs.space.mapped)),
             resolution=NEAR,
             settling=round(0.1 * length),

@@ -25,7 +25,7 @@ STIMULI = [
 ]
 JOB_KEYS = {
     "format_version": [1],
-    "defaults": [1, 2, 3, 4, 5, 6],
+    "defaults": [1, 2, 3, 4, 5, 6, 7],
     "seed": [0, 3],
     "recording.path": ["sheet.nc"],
     "recording.var": ["v"],

@@ -78,7 +78,9 @@ class Refine(Stage[RefineState]):
         if ended:
             state.done, state.descent = state.done + 1, None
             if np.abs(estimate.logs - descent.start_logs).max(initial=0) < window.tolerance:
-                state.progress = 1.0
+                later = [x.resolution for x in state.windows[state.done :]]
+                state.done += later.count(window.resolution)
+                state.progress = sum(efforts[: state.done]) / sum(efforts)
             if window.freedom.maps:
                 _centre_maps(problem, estimate)
         return state

@@ -155,5 +155,5 @@ class Options(Table):
 
     @property
     def seventh_defaults(self) -> bool:
-        """Whether a bulk's long windows grow, and keep a coarser time step until the last."""
+        """Whether a wall's short windows converge and grow, and its long ones go on for longer."""
         return self.defaults not in (1, 2, 3, 4, 5, 6)

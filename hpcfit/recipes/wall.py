@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,19 +23,35 @@ STRIDES = (1 / 6, 1 / 4)  # the longer serves once the parameters are known
 LEAD_IN = (0.85, 3)  # that short windows roll through; after the longer, the start is forgotten
 LONG = 2.7
 REPEATING = 2.2  # the least in which waves have phases to fit
+GROWTH = (0.5, 0.7)  # of the long window; in a shorter run, a misplaced front is easier to move
 
 FAR_OFF = 2.2  # the time step's resolution while the inside is still far off
-NEAR = 1.8  # and until the last window, as the slow parameters need iterations more than accuracy
-# Shares of the iterations. Beginning again helps while the loss falls fast. Later it only makes
-# L-BFGS forget the valley in which the first state stands in for a slow parameter.
-NEARING = (4 / 3, 5 / 3, 3, 3.5)
+NEAR = 1.8  # and until the slow parameters are within about a percent
 OUTLIERS = 0.5  # the few misplaced fronts would otherwise set every parameter
 SETTLED = 3e-4  # in logarithms: about as far as the time step moves the slow parameters
+# Wrong fast parameters spoil the inside, so they must move early. A short window hardly feels the
+# slow ones, which would drift by a half without this penalty.
+RESTRAINT = 1.0
 RESTARTS = 3
 
 # Levelling gives each entry a curvature of 1, and a smooth change of them all about this.
 LEVELLED = dataclasses.replace(SHIFTING, curvature=400.0, smoothing=0.7, reach=1.7)
 BROAD = dataclasses.replace(LEVELLED, smoothing=1.2, shift_width=3.0, shift_gain=10.0)
+
+
+class Effort(NamedTuple):
+    """The long windows' shares of the iterations, at the time step NEAR and then at the finest.
+
+    Beginning again helps while the loss falls fast. Later it makes L-BFGS forget the few
+    directions that the surfaces hardly feel, so the windows get more iterations each.
+    """
+
+    near: tuple[float, ...]
+    fine: tuple[float, ...]
+
+
+ON_A_GRID = Effort(near=(4 / 3, 2, 3, 2.5), fine=(4 / 3,))
+ON_PARTICLES = Effort(near=(2 / 3, 1), fine=(5 / 3, 5 / 3, 4))  # their scheme is of second order
 
 
 @dataclass(frozen=True)
@@ -72,27 +89,11 @@ class Wall:
         return range(self.end - length, self.end + 1)
 
     def windows(self, anchor: int = 0) -> list[Window]:
-        """From a state at this frame. The parameters wait until the inside is about right."""
+        """From a state at this frame."""
         if self.setup.inputs.options.fit.refine is False:
             return []
         is_led_in = self.has_phases and anchor > self.first
-        rolling = [] if is_led_in else self._rolling(self.long_start, STRIDES[0])
-        rolling[2:] = (dataclasses.replace(window, damping=100.0) for window in rolling[2:])
-        # Each time that the long window begins again, its scales are measured anew.
-        opening = [self._long(share) for share in (2 / 3, 1)]
-        space = self.setup.inputs.space
-        closing = dataclasses.replace(
-            self._long(5 / 3),
-            resolution=self.setup.resolution,
-            tolerance=SETTLED if space.free and not space.mapped else 0.0,
-        )
-        if self.setup.inputs.recording.cloud:  # whose gradients are dear, and of second order
-            return [*rolling, *opening, closing, closing]
-        if not self.setup.inputs.options.seventh_defaults:
-            return [*rolling, *opening, *[closing] * 5]
-        near = dataclasses.replace(closing, resolution=NEAR)
-        nearing = [dataclasses.replace(near, iterations=self._iterations(x)) for x in NEARING]
-        return [*rolling, *opening, *nearing, closing]
+        return [*([] if is_led_in else self._lead_in()), *self._long_windows()]
 
     def restart_windows(self) -> list[Window]:
         """Short ones to the end, since a long one strays from the data until it converges."""
@@ -167,9 +168,36 @@ class Wall:
         starts = (self.first + round(span * index / count) for index in range(count + 1))
         return [dataclasses.replace(window, start=start) for start in starts]
 
-    def _long(self, share: float) -> Window:
-        window = self._window(self.long_start, self.end - self.long_start, share)
-        return dataclasses.replace(window, damping=1.0)
+    def _lead_in(self) -> list[Window]:
+        """Short windows roll on to the long one's start, and then grow towards its length."""
+        rolling = self._rolling(self.long_start, STRIDES[0])
+        if not self.setup.inputs.options.seventh_defaults:
+            return [*rolling[:2], *(dataclasses.replace(x, damping=100.0) for x in rolling[2:])]
+        lengths = (math.ceil(share * (self.end - self.long_start)) for share in GROWTH)
+        growing = (self._window(self.long_start, length, 1) for length in lengths)
+        first, *later = (
+            dataclasses.replace(x, iterations=self._iterations(1), resolution=FAR_OFF)
+            for x in (*rolling, *growing)
+        )
+        return [first, *(dataclasses.replace(x, damping=RESTRAINT, restrained=True) for x in later)]
+
+    def _long_windows(self) -> list[Window]:
+        """Each time that the long window begins again, its scales are measured anew."""
+        inputs, length = self.setup.inputs, self.end - self.long_start
+        effort = ON_PARTICLES if inputs.recording.cloud else ON_A_GRID
+        if not inputs.options.seventh_defaults:
+            effort = Effort((2 / 3, 1), (5 / 3,) * (2 if inputs.recording.cloud else 5))
+        plan = [(x, NEAR) for x in effort.near] + [(x, self.setup.resolution) for x in effort.fine]
+        may_settle = bool(inputs.space.free and not inputs.space.mapped)
+        return [
+            dataclasses.replace(
+                self._window(self.long_start, length, share),
+                damping=1.0,
+                resolution=resolution,
+                tolerance=SETTLED if may_settle and number >= 2 else 0.0,
+            )
+            for number, (share, resolution) in enumerate(plan)
+        ]
 
     def _iterations(self, share: float) -> int:
         return math.ceil(share * self.setup.inputs.options.fit.refine_iterations)

@@ -29,6 +29,7 @@ from hpcfit.inference.stages.adam_schedule import PRESETS
 from hpcfit.service.jobs.job_files import load_job
 
 Figures = dict[str, Any]
+HEART_CYCLE = 19  # frames
 # For each experiment: the job with the paper's method, the one whose truth that job guesses, and
 # what the paper changes.
 BY_ADAM = {
@@ -142,9 +143,13 @@ def heart_scroll(trial: Trial) -> Figures:
     face = read(experiment.recording, "surface")
     septum = (position[:, 0] > 0) & (KDTree(position[face == 2]).query(position)[0] > 12)
     regions = {"epicardium": face == 2, "endocardium": (face == 3) & ~septum, "septum": septum}
-    figures["RMS error"] = {
-        n: np.sqrt(np.mean((forecast - truth)[0, x] ** 2)) for n, x in regions.items()
-    }
+    fitted, whole = read(experiment.run / "result.nc"), read(experiment.folder / "truth.nc")
+    errors = fitted[-HEART_CYCLE:] - whole[: experiment.simulated.frames][-HEART_CYCLE:]
+    maps = {"RMS error, last cycle": errors, "last frame": errors[-1]}
+    if not trial.adam:
+        maps["uncertainty"] = read(experiment.run / "result.nc", "uncertainty_map")
+    for name, values in maps.items():
+        figures[name] = {n: np.sqrt(np.mean(values[..., x] ** 2)) for n, x in regions.items()}
     # A wave that turned the other way would run through its phases backwards at every particle.
     ours, true = (np.fft.rfft(v - v.mean(0), axis=0) for v in (forecast, truth))
     peak = np.abs(true).sum(1).argmax()

@@ -14,7 +14,9 @@ import hpcfit
 from hpcfit.analysis.phase import rotation_period
 from hpcfit.errors import Stopped
 from hpcfit.inference import levelling
+from hpcfit.inference.replay import recover_state
 from hpcfit.inference.stages.phase_fit import PhaseFit
+from hpcfit.inference.stages.refine import RefineState
 from hpcfit.inference.window import Window, WindowDescent
 from hpcfit.recipes.refinement import PLAIN
 from hpcfit.recipes.wall import Wall
@@ -134,6 +136,20 @@ def test_a_wall_stopped_in_the_first_format_goes_on_from_its_own_frame(wall, anc
     windows = first_format.windows_from(planned, anchor)
     assert min(window.start for window in windows) >= anchor
     assert [window.frames.stop for window in windows[-7:]] == [50] * 7
+
+
+def test_parameters_that_have_settled_skip_to_the_finest_time_step(wall):
+    fit = Fit.prepare(wall[0].job({"model.guess": GUESS}))
+    estimate = fit.planned[0].finish(
+        fit.planned[0].step(fit.planned[0].start(fit.first_estimate()))
+    )
+    recover_state(fit.setup.whole(estimate), estimate, 5)
+    near = Window(5, 2, 1, PLAIN, resolution=1.8, tolerance=1e-3)  # its parameters are held
+    fine = dataclasses.replace(near, resolution=1.1)
+    stage = next(x for x in fit.planned if x.name == "look through the wall")
+    state = stage.step(RefineState(estimate=estimate, windows=[near] * 3 + [fine] * 2))
+    assert (state.done, state.progress) == (3, 0.6)
+    assert stage.step(state).progress == 1
 
 
 def test_even_a_thin_wall_is_restarted_with_other_waves_inside(wall):

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from hpcfit import InputError, cache
 from hpcfit.cache import cache_directory
+from hpcfit.geometry.block import Block
 from hpcfit.geometry.grid import Grid
 from hpcfit.models import get_model
 from hpcfit.solvers.choice import choose_solver
@@ -45,6 +46,24 @@ def test_masks_match_jax(shape):
     assert_same_as_jax(
         AP, Grid(shape, (0.05, 0.06, 0.07)[: len(shape)], mask, ring=len(shape) == 1)
     )
+
+
+@pytest.mark.parametrize(
+    "beyond", [[(1, 0), (2, 3), (0, 9)], [(0, 0), (0, 0), (4, 0)], [(0, 0), (0, 9), (0, 0)]], ids=str
+)
+def test_a_block_advances_as_its_tissue_alone_and_leaves_the_rest(beyond):
+    shape = 4, 9, 21
+    inside = (..., *(slice(a, n - b) for n, (a, b) in zip(shape, beyond, strict=True)))
+    state, mask = np.random.default_rng(0).random((2, *shape), np.float32), np.zeros(shape, bool)
+    mask[inside] = True
+    block = Block(Grid(shape, 0.05, mask), jnp.array(beyond), is_full=True)
+    expected = [state.copy(), 2 * state, np.zeros(len(PARAMS))]
+    if mask.any():
+        alone = Grid(mask[inside].shape, 0.05)
+        found = run_with_gradient(RungeKutta(), AP, alone, state[inside])
+        expected[0][inside], expected[1][inside], expected[2] = found
+    for ours, theirs in zip(run_with_gradient(Fused(), AP, block, state), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-4, atol=2e-5)
 
 
 def test_rows_of_every_width_match_jax():

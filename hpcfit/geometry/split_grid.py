@@ -34,6 +34,7 @@ class SplitGrid(Geometry):
     Args:
         is_masked: Whether the tissue itself has a mask, beside that of the padding.
         has_peers: Whether other groups of devices run other members meanwhile.
+        unrolled: A frame with at most so many exchanges has them written out, and not in a loop.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -45,6 +46,7 @@ class SplitGrid(Geometry):
     halo: int = eqx.field(static=True)
     is_masked: bool = eqx.field(static=True, default=True)
     has_peers: bool = eqx.field(static=True, default=False)
+    unrolled: int = eqx.field(static=True, default=0)
     wide_mask: Array | None = None
     step_bound: int | None = eqx.field(static=True, default=None)
 
@@ -121,7 +123,9 @@ class SplitGrid(Geometry):
 
         @jax.checkpoint
         def run_all(state: Array) -> Array:
-            state = jax.lax.fori_loop(0, steps // burst, lambda _, y: run(y, burst), state)
+            count = steps // burst
+            unroll = isinstance(count, int) and count <= self.unrolled
+            state = jax.lax.fori_loop(0, count, lambda _, y: run(y, burst), state, unroll=unroll)
             exact = burst == 1 or (isinstance(steps, int) and steps % burst == 0)
             return state if exact else run(state, steps % burst)
 

@@ -18,6 +18,7 @@ from hpcfit.solvers.runge_kutta import STAGES, RungeKutta
 from hpcfit.solvers.solver import Solver
 
 NAMES = ("auto", "fused", "rk4", "tsit5", "strang")
+UNROLLED = 16  # calls of a kernel compile in no time, and a loop would copy the state at each
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,8 @@ def choose_solver(
     except KernelUnavailable as reason:
         _refuse_or_warn(name, reason, "rk4")
         return RungeKutta(), geometry
+    if isinstance(geometry, SplitGrid):
+        geometry = dataclasses.replace(geometry, unrolled=UNROLLED)
     return Fused(), geometry
 
 

@@ -49,7 +49,7 @@ def test_masks_match_jax(shape):
 
 
 @pytest.mark.parametrize(
-    "beyond", [[(1, 0), (2, 3), (0, 9)], [(0, 0), (0, 0), (4, 0)], [(0, 0), (0, 9), (0, 0)]], ids=str
+    "beyond", [[(1, 0), (2, 3), (0, 9)], [(0, 0), (0, 0), (4, 0)], [(0, 0), (0, 9), (0, 0)]]
 )
 def test_a_block_advances_as_its_tissue_alone_and_leaves_the_rest(beyond):
     shape = 4, 9, 21

@@ -48,7 +48,10 @@ def choose_solver(
         _check_platform()
         _check_grid(geometry)
         kinetics_source(model, True)  # so that a gradient will not be refused later
-        load_kernel(model, len(geometry.shape) == 3, geometry.mask is not None, False, "forward")
+        is_masked = (
+            geometry.is_masked if isinstance(geometry, SplitGrid) else geometry.mask is not None
+        )
+        load_kernel(model, len(geometry.shape) == 3, is_masked, False, "forward")
     except KernelUnavailable as reason:
         _refuse_or_warn(name, reason, "rk4")
         return RungeKutta(), geometry

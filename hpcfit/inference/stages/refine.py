@@ -5,6 +5,7 @@ parameters. A free run has no such bias, but needs the start that nudging gives.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,7 +80,9 @@ class Refine(Stage[RefineState]):
             state.done, state.descent = state.done + 1, None
             if np.abs(estimate.logs - descent.start_logs).max(initial=0) < window.tolerance:
                 later = [x.resolution for x in state.windows[state.done :]]
-                state.done += later.count(window.resolution)
+                state.done += len(
+                    list(itertools.takewhile(lambda x: x == window.resolution, later))
+                )
                 state.progress = sum(efforts[: state.done]) / sum(efforts)
             if window.freedom.maps:
                 _centre_maps(problem, estimate)

@@ -52,6 +52,7 @@ class Budget:
     def gradients_a_chunk(self, batch: int, steps: float) -> int:
         """For a batch whose runs each cost as much as this many fused time steps."""
         # A step that launches GPU kernels or sends messages costs as much as a large block.
-        least = 100_000 if not self.on_cpu else 50_000 if math.prod(self.layout.splits) > 1 else 512
+        least_on_cpu = 50_000 if math.prod(self.layout.splits) > 1 else 512
+        least = least_on_cpu if self.on_cpu else 100_000
         cells = max(self.block_cells * batch // self.layout.groups, least)
         return max(1, int((CPU_CHUNK if self.on_cpu else GPU_CHUNK) / (cells * steps)))

@@ -5,7 +5,6 @@ parameters. A free run has no such bias, but needs the start that nudging gives.
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,10 +78,10 @@ class Refine(Stage[RefineState]):
         if ended:
             state.done, state.descent = state.done + 1, None
             if np.abs(estimate.logs - descent.start_logs).max(initial=0) < window.tolerance:
-                later = [x.resolution for x in state.windows[state.done :]]
-                state.done += len(
-                    list(itertools.takewhile(lambda x: x == window.resolution, later))
-                )
+                for later in state.windows[state.done :]:
+                    if later.resolution != window.resolution:
+                        break
+                    state.done += 1
                 state.progress = sum(efforts[: state.done]) / sum(efforts)
             if window.freedom.maps:
                 _centre_maps(problem, estimate)

@@ -51,18 +51,36 @@ def test_the_inside_of_a_wall_is_found_from_its_surfaces(wall):
     assert not any("phases" in stage for stage in result.read("stage_history"))  # it is thin
 
 
+def wall_over_a_slab():
+    """Under the wall lies a slab that no current reaches."""
+    tissue = np.ones((12, 24, 24), bool)
+    tissue[5] = False
+    return tissue
+
+
+def test_two_truths_in_the_slab_give_the_same_surfaces(wall):
+    simulation = hpcfit.Simulation(
+        "aliev-panfilov", hpcfit.Grid((12, 24, 24), SPACING, wall_over_a_slab())
+    )
+    resting = np.zeros((2, 12, 24, 24))
+    resting[:, :5] = wall[1][0]
+    turning = resting.copy()
+    turning[:, 6:] = wall[1][0, :, :1, ::-1]
+    one, other = (simulation.run(x, TRUTH, dt=1.75, frames=49)[:, 0] for x in (resting, turning))
+    assert np.abs(one[:, [0, 4]] - wall[1][1:, 0][:, [0, 4]]).max() < 0.02
+    assert np.array_equal(one[:, :5], other[:, :5])
+    assert np.sqrt(np.mean((one - other)[-10:, 6:] ** 2)) > 0.4
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("deep", [np.inf, 0], ids=["short windows", "hidden rotors"])
 def test_the_uncertainty_is_large_only_where_the_surface_says_nothing(
     tmp_path, wall, monkeypatch, deep
 ):
-    """Under the wall lies a slab that no current reaches, so any waves there fit the surfaces."""
     monkeypatch.setattr("hpcfit.recipes.wall_phases.DEEP", deep)
     movie = np.full((50, 2, 12, 24, 24), np.nan)
     movie[:, :, [0, 4]] = wall[1][:, :, [0, 4]]
-    tissue = np.ones(movie.shape[2:], bool)
-    tissue[5] = False
-    np.save(tmp_path / "tissue.npy", tissue)
+    np.save(tmp_path / "tissue.npy", wall_over_a_slab())
     settings = {
         "model.fix": {name: value for name, value in TRUTH.items() if name != "k"},
         "model.guess": {"k": TRUTH["k"]},

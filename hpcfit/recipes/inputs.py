@@ -277,7 +277,7 @@ def _check_method(options: Options, found: Survey) -> None:
         if needed > found.fitted:
             raise InputError(
                 f"{recording.name}: the schedule needs {needed} frames and there are "
-                f"{found.fitted}; set shorter adam.horizons"
+                f"{found.fitted}; set shorter adam.horizons, in place of any adam.preset"
             )
         if has_maps or sources.pacing is True or sources.foci not in ("auto", 0):
             raise InputError("fit.method: adam fits no fields, pacing or foci; use synchronise")
@@ -300,7 +300,8 @@ def _check_phase_prior(options: Options, found: Survey) -> None:
     if not found.fitted >= PHASE_CYCLES * found.cycle >= PHASE_CYCLES * 4:
         raise InputError(
             f"learned.phase_prior: it needs {PHASE_CYCLES} cycles of 4 frames or more, and "
-            f"{recording.name} has {found.fitted / found.cycle:.1f} of {found.cycle:.0f}"
+            f"{recording.name} has {found.fitted / found.cycle:.1f} cycles of "
+            f"{found.cycle:.0f} frames"
         )
     others = {
         "fit.method = adam": fit.method == "adam",

@@ -101,7 +101,8 @@ def judge(
     if inside and inside.undetermined > NOTABLE and not failure:
         warnings.append(
             f"the waves in {inside.undetermined:.0%} of the tissue are not determined: fits that "
-            "start with another inside end elsewhere; uncertainty_map shows where"
+            "start with another inside end elsewhere. uncertainty_map shows where; if it is high "
+            "on an observed surface too, they have not converged, so raise fit.refine_iterations"
         )
     if set(Motion.parameters) <= set(space.declared) and not failure:
         warnings.append(

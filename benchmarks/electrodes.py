@@ -93,7 +93,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--arms", nargs="+", choices=arms, default=arms)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(102, 122))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(122, 142))
     parser.add_argument("--electrodes", type=int, default=64)
     parser.add_argument("--noise", type=float, default=0.0)
     parser.add_argument("--weights", type=Path, help="of 'hpcfit train phase-prior'")

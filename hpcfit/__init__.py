@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hpcfit.forcing.stimulus import Stimulus
     from hpcfit.geometry.grid import Grid
     from hpcfit.geometry.particles import Particles
+    from hpcfit.io.cell_models.reading import read_model
     from hpcfit.measurements.camera import Camera
     from hpcfit.measurements.measurement import Measurement
     from hpcfit.measurements.voltage import Voltage
@@ -42,6 +43,7 @@ __all__ = [
     "forecast",
     "get_model",
     "load",
+    "read_model",
     "simulate",
 ]
 
@@ -50,6 +52,7 @@ _MODULES = {
     "forcing.stimulus": ["Stimulus"],
     "geometry.grid": ["Grid"],
     "geometry.particles": ["Particles"],
+    "io.cell_models.reading": ["read_model"],
     "measurements.camera": ["Camera"],
     "measurements.measurement": ["Measurement"],
     "measurements.voltage": ["Voltage"],

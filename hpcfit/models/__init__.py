@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 
 from hpcfit.errors import InputError, suggestion
+from hpcfit.models.equations import Rates
 from hpcfit.models.model import Model
 from hpcfit.models.tracing import traced
 
@@ -27,4 +28,5 @@ def checked_model(model: Model | str) -> Model:
         return get_model(model)
     if not isinstance(model, Model):
         raise InputError(f"model: give a name or an hpcfit.Model, and not a {type(model).__name__}")
-    return model if model in all_models().values() else traced(model)
+    is_data = isinstance(model.rates, Rates)  # which no global can change
+    return model if is_data or model in all_models().values() else traced(model)

@@ -88,7 +88,7 @@ class StimulusSettings(Table):
 
 
 class SolverSettings(Table):
-    name: Literal["auto", "fused", "rk4", "tsit5", "strang"] = "auto"
+    name: Literal["auto", "fused", "rk4", "tsit5", "strang", "exponential"] = "auto"
     steps: Annotated[Count, Field(le=100_000)] | None = None
     tolerance: Positive = 1e-4
 

@@ -9,15 +9,17 @@ from hpcfit.errors import InputError, suggestion
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.geometry.grid import Grid
 from hpcfit.geometry.split_grid import SplitGrid
+from hpcfit.models.ionic import IonicModel
 from hpcfit.models.model import Model
 from hpcfit.numerics.platform import target_platform
+from hpcfit.solvers.exponential import Exponential, FusedExponential, stepped
 from hpcfit.solvers.fused import Fused
 from hpcfit.solvers.kernels.codegen import KernelUnavailable, kinetics_source
 from hpcfit.solvers.kernels.cpu.build import load_kernel, load_neighbour_kernel, load_strang_kernel
 from hpcfit.solvers.runge_kutta import STAGES, RungeKutta
 from hpcfit.solvers.solver import Solver
 
-NAMES = ("auto", "fused", "rk4", "tsit5", "strang")
+NAMES = ("auto", "fused", "rk4", "tsit5", "strang", "exponential")
 UNROLLED = 16  # calls of a kernel compile in no time, and a loop would copy the state at each
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,10 @@ def choose_solver(
     if name not in NAMES:
         raise InputError(f"unknown solver '{name}'; {suggestion(name, NAMES)}")
     is_grid = isinstance(geometry, Grid | SplitGrid)
+    if isinstance(model, IonicModel) and is_grid:
+        return _for_a_file(name, model, geometry)
+    if name == "exponential":
+        raise InputError("solver.name: exponential is for CellML and Myokit models on grids")
     if name in ("auto", "fused") and target_platform() == "gpu":
         return _for_gpu(name, model, geometry, is_grid), geometry
     if not is_grid:
@@ -48,16 +54,38 @@ def choose_solver(
         _check_platform()
         _check_grid(geometry)
         kinetics_source(model, True)  # so that a gradient will not be refused later
-        is_masked = (
-            geometry.is_masked if isinstance(geometry, SplitGrid) else geometry.mask is not None
-        )
-        load_kernel(model, len(geometry.shape) == 3, is_masked, False, "forward")
+        return Fused(), _with_kernel(model, geometry, STAGES)
     except KernelUnavailable as reason:
         _refuse_or_warn(name, reason, "rk4")
         return RungeKutta(), geometry
+
+
+def _for_a_file(name: str, model: IonicModel, geometry: Geometry) -> tuple[Solver, Geometry]:
+    if name not in ("auto", "fused", "exponential"):
+        raise InputError(
+            f"solver.name: the gates of {model.name} are too stiff for {name}; choose auto, fused "
+            "or exponential"
+        )
+    if name == "exponential":
+        return Exponential(), geometry
+    try:
+        if target_platform() != "cpu":
+            raise KernelUnavailable("those for CellML and Myokit models run on CPUs only")
+        _check_platform()
+        _check_grid(geometry)
+        return FusedExponential(), _with_kernel(stepped(model), geometry, 1)
+    except KernelUnavailable as reason:
+        _refuse_or_warn(name, reason, "exponential")
+        return Exponential(), geometry
+
+
+def _with_kernel(model: Model, geometry: Geometry, stages: int) -> Geometry:
+    """Compiles the forward kernel, to learn now whether that works."""
+    is_masked = geometry.is_masked if isinstance(geometry, SplitGrid) else geometry.mask is not None
+    load_kernel(model, len(geometry.shape) == 3, is_masked, False, "forward", stages)
     if isinstance(geometry, SplitGrid):
-        geometry = dataclasses.replace(geometry, unrolled=UNROLLED)
-    return Fused(), geometry
+        return dataclasses.replace(geometry, unrolled=UNROLLED)
+    return geometry
 
 
 def _neighbour_kernel(name: str, model: Model) -> str | None:

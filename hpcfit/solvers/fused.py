@@ -96,12 +96,13 @@ def grid_flow(
     fields = jnp.concatenate([state, *(values[name][None] for name in mapped)])
     if frames:
         return evolve(geometry, fields, steps)[:, : len(state)]
-    return geometry.evolve(evolve, fields, steps, reach=STAGES)[: len(state)]
+    return geometry.evolve(evolve, fields, steps, reach=system_type.stages)[: len(state)]
 
 
 class System(eqx.Module):
     """All of a flow that has no derivative, and the call of the CPU's kernels."""
 
+    stages: ClassVar[int] = STAGES
     model: Model = eqx.field(static=True)
     bulk: bool = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)
@@ -132,7 +133,7 @@ class System(eqx.Module):
 
     def _call(self, model: Model, kind: Kind, inputs: Any, like: Any, *others: Array) -> Any:
         state, constants, step, weights = inputs
-        kernel = load_kernel(model, self.bulk, self.weighted, self.coupled, kind)
+        kernel = load_kernel(model, self.bulk, self.weighted, self.coupled, kind, self.stages)
         operands = state, jnp.append(constants, step), self.coefficients, weights, self.steps
         return call(kernel, like, *operands, *others)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hpcfit.models.equations import some_rates
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Params
 
@@ -20,13 +21,26 @@ def react(
     """Each field in turn. Two calls in opposite orders make a symmetric step."""
     state = list(fields)
     for index in sorted(range(len(state)), reverse=backwards):
-
-        def rate(y: Array, index: int = index) -> Array:
-            return model.rates((*state[:index], y, *state[index + 1 :]), params)[index]
-
-        value, slope = jax.jvp(rate, (state[index],), (jnp.ones_like(state[index]),))
+        value, slope = _with_slope(model, index, state, params)
         state[index] += time * value * _expm1_ratio(time * slope)
     return tuple(state)
+
+
+def mean_rate(
+    model: Model, index: int, state: Sequence[Array], params: Params, time: Array | float
+) -> Array:
+    """One field's change over this time, for each unit of it, with the others held."""
+    value, slope = _with_slope(model, index, state, params)
+    return value * _expm1_ratio(time * slope)
+
+
+def _with_slope(
+    model: Model, index: int, state: Sequence[Array], params: Params
+) -> tuple[Array, Array]:
+    def rate(y: Array) -> Array:
+        return some_rates(model.rates, [index], (*state[:index], y, *state[index + 1 :]), params)[0]
+
+    return jax.jvp(rate, (state[index],), (jnp.ones_like(state[index]),))
 
 
 def _expm1_ratio(z: Array) -> Array:

@@ -132,7 +132,7 @@ class Simulation(eqx.Module):
         return states
 
     def state_from(
-        self, v: Any = 0.0, refractory: Any = 0.0, parameters: Params | None = None
+        self, v: Any = None, refractory: Any = 0.0, parameters: Params | None = None
     ) -> State:
         """A state with this voltage; by default, rest.
 
@@ -141,7 +141,7 @@ class Simulation(eqx.Module):
             refractory: How far the hidden fields lie from rest (0) towards refractory (1).
             parameters: Those on which the refractory values depend.
         """
-        given = parameters or {}
+        given, v = parameters or {}, self.model.fields[0].rest if v is None else v
         optional = self.geometry.conductivity_parameters(self.model)
         check_names([*self.model.parameters, *optional], given, "parameters", self.model.name)
         for name, values in (("v", v), ("refractory", refractory)):

@@ -138,8 +138,11 @@ def _literal(number: Any) -> Value:
 
 
 @functools.cache
-def kinetics_source(model: Model, adjoint: bool = True) -> str:
-    """The `Kinetics` struct of the grid kernels. Without `adjoint`, its pull-back is empty."""
+def kinetics_source(model: Model, adjoint: bool = True, is_large: bool = False) -> str:
+    """The `Kinetics` struct of the grid kernels. Without `adjoint`, its pull-back is empty.
+
+    A large model's functions are compiled once and called, and keep their own exponentials.
+    """
     names, count = model.parameter_names, len(model.fields)
     translator = Translator()
     params = [translator.emit(f"splat(p[{i}])") for i in range(len(names))]
@@ -155,13 +158,14 @@ def kinetics_source(model: Model, adjoint: bool = True) -> str:
         stores = [f"k[{i}] = {value.text};" for i, value in enumerate(results[:count])]
         sums = [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
         statements = translator.statements(known)
-        return [f"INLINE void {signature} const {{", *statements, *stores, *sums, "}"]
+        head = f"{'APART' if is_large else 'INLINE'} void {signature} const {{"
+        return [head, *statements, *stores, *sums, "}"]
 
     results = translator.translate(rates, state + params)
-    known = [expression for expression in translator.body if expression.startswith(TRANSCENDENTAL)]
+    known = [x for x in translator.body if x.startswith(TRANSCENDENTAL) and not is_large]
     methods = [
         "INLINE void transcendentals(const Vec* y, Vec* known) const {",
-        *translator.statements(),  # the compiler drops those that these do not need
+        *translator.statements() * bool(known),  # the compiler drops those that these do not need
         *(f"known[{i}] = {translator.body[x].text};" for i, x in enumerate(known)),
         "}",
         *function("rates(const Vec* y, const Vec* known, Vec* k)", results, known),

@@ -40,16 +40,20 @@ Kind = Literal["forward", "tangent", "adjoint"]
 
 
 @functools.cache
-def load_kernel(model: Model, bulk: bool, weighted: bool, coupled: bool, kind: Kind) -> str:
+def load_kernel(
+    model: Model, bulk: bool, weighted: bool, coupled: bool, kind: Kind, stages: int = 4
+) -> str:
     """The name under which XLA knows this grid kernel.
 
     A `coupled` one has derivatives in its weights. A tangent one advances a `linearised` model.
-    An adjoint one runs both ways, and takes the longest to compile.
+    An adjoint one runs both ways, and takes the longest to compile. A step of one stage is
+    Euler's, and of four Runge-Kutta's.
     """
-    values = {"BULK": bulk, "WEIGHTED": weighted, "COUPLED": coupled}
+    values = {"BULK": bulk, "WEIGHTED": weighted, "COUPLED": coupled, "EULER": stages == 1}
     values |= {"TANGENT": kind == "tangent", "ADJOINT": kind == "adjoint"}
     switches = (f"#define {name} {int(value)}" for name, value in values.items())
-    lines = '#include "simd.h"', *switches, kinetics_source(model, kind == "adjoint")
+    kinetics = kinetics_source(model, kind == "adjoint", is_large=stages == 1)
+    lines = '#include "simd.h"', *switches, kinetics
     return load_library("\n".join([*lines, '#include "handler.h"\n']))
 
 

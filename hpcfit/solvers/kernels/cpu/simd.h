@@ -89,13 +89,24 @@ INLINE Vec vlogistic(Vec x) {
 }
 INLINE Vec vtanh(Vec x) { return 2.f * vlogistic(2.f * x) - 1.f; }
 
-#define LANEWISE(name, function)                           \
-  INLINE Vec name(Vec x) {                                 \
-    for (int i = 0; i < LANES; ++i) x[i] = function(x[i]); \
-    return x;                                              \
-  }
-LANEWISE(vsqrt, __builtin_sqrtf)
-LANEWISE(vlog, __builtin_logf)
+// x = 2^n m, with m between sqrt(1/2) and sqrt(2), and log(m) = 2 artanh((m - 1) / (m + 1)).
+INLINE Vec vlog(Vec x) {
+  const Ints n = ((Ints)x - 0x3f3504f3) >> 23;
+  const Vec m = (Vec)((Ints)x - (n << 23)), s = (m - 1.f) / (m + 1.f), s2 = s * s;
+  const Vec series = 2.f + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7 + s2 * (2.f / 9))));
+  const Vec found = s * series + __builtin_convertvector(n, Vec) * 0.693147181f;
+  const Vec none = x == 0.f ? splat(-__builtin_inff()) : splat(__builtin_nanf(""));
+  return x > 0.f ? (x < __builtin_inff() ? found : x) : none;
+}
+
+INLINE Vec vsqrt(Vec x) {
+#if defined(__AVX__)
+  asm("vsqrtps %1, %0" : "=v"(x) : "v"(x));
+#else
+  for (int i = 0; i < LANES; ++i) x[i] = __builtin_sqrtf(x[i]);
+#endif
+  return x;
+}
 
 // Resting tissue decays into denormal numbers, which are a hundred times slower.
 struct FlushDenormals {

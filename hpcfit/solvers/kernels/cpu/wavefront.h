@@ -1,12 +1,12 @@
-// One Runge-Kutta step, and its discrete adjoint, as a single sweep through the grid.
+// One Runge-Kutta or Euler step, and its discrete adjoint, as a single sweep through the grid.
 //
 // The grid is cut into slabs along y, and the sweep takes a band of them at a time. Each stage
 // trails the one before it by a slab, so stage values live in small rings that stay in cache, and
 // a step reads and writes the state once. A thread recomputes the few slabs that it needs from its
 // neighbours, and so waits only between steps.
 //
-// Needs FIELDS, PARAMETERS, TRANSCENDENTALS, Kinetics, BULK, WEIGHTED, COUPLED and TANGENT from the
-// generated file.
+// Needs FIELDS, PARAMETERS, TRANSCENDENTALS, Kinetics, BULK, WEIGHTED, COUPLED, TANGENT and EULER
+// from the generated file.
 // With TANGENT, the second half of the fields and of the parameters are the first half's tangents,
 // and `by_weights` holds those of the weights.
 #pragma once
@@ -66,6 +66,15 @@ class Sweep {
     return (WORK_SLABS + 6 * ring_slabs(band(g) + 4)) * g.slab_size();  // at most
   }
 
+#if EULER
+  void forward(Cell* from, Cell* to) const {
+    stage({from}, {begin, end}, Toward{{from}, {to}, h}, from);
+  }
+
+  void backward(Cell* state, Cell* from, Cell* to, Sensitivity* sums) const {
+    adjoint_stage({from}, {state}, {begin, end}, Toward{{from}, {to}, h}, sums, h, from);
+  }
+#else
   APART void forward(Cell* from, Cell* to) const {
     Cell* memory = scratch + WORK_SLABS * g.slab_size();
     const Slabs y{from}, a = ring(memory, 3), b = ring(memory, 2), c = ring(memory, 2);
@@ -99,6 +108,7 @@ class Sweep {
       adjoint_stage(mc, y, span(i - 5, 0), finish, sums, h / 6, m_soon + half);
     }
   }
+#endif
 
  private:
   struct Span {
@@ -138,6 +148,7 @@ class Sweep {
 
   // Fetches half of a cell, so that two stages bring a band that is needed soon out of memory.
   static INLINE void fetch(const Cell* soon, long i) {
+    if (EULER) return;  // its arithmetic takes far longer than memory does
     const char* half = reinterpret_cast<const char*>(soon) + i * (sizeof(Cell) / 2);
     for (unsigned at = 0; at < sizeof(Cell) / 2; at += 64) __builtin_prefetch(half + at, 0, 2);
   }

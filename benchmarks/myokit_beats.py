@@ -3,6 +3,7 @@
 Nothing here is hpcfit's.
 """
 
+import itertools
 import math
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,9 +26,11 @@ def voltages(path: Path, times: np.ndarray, pulses: list[tuple[float, float, flo
         stimulus.set_rhs(0)
     rates, voltage = _rates(model), potential.index()
     unit = np.arange(model.count_states()) == voltage
-    edges = sorted({0, times[-1], *(x for start, length, _ in pulses for x in (start, start + length))})
+    edges = sorted(
+        {0, times[-1], *(x for start, length, _ in pulses for x in (start, start + length))}
+    )
     state, found = np.array(model.initial_values(as_floats=True)), np.empty(len(times))
-    for begin, end in zip(edges, edges[1:], strict=False):
+    for begin, end in itertools.pairwise(edges):
         current = sum(rate for start, length, rate in pulses if start <= begin < start + length)
         solution = solve_ivp(
             lambda _, y, current=current: np.array(rates(y)) / ms + unit * current / mv,

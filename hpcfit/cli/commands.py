@@ -48,6 +48,7 @@ for command in (
     fitting.fit,
     fitting.simulate,
     fitting.forecast,
+    fitting.restitution,
     looking.inspect,
     looking.report,
     looking.analyse,

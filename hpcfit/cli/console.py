@@ -97,3 +97,12 @@ def outcome(summary: dict[str, Any]) -> list[str]:
         lines.append(f"{agreeing} of {members} members reached this minimum")
     lines.append(f"verdict: {summary['verdict']}")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]
+
+
+def restitution(rows: list[dict[str, Any]], level: float) -> list[str]:
+    across = ["speed_across"] * ("speed_across" in rows[0])
+    lines = [["cycle", f"APD{level:g}", "next beat", "speed", *["across"] * len(across), "rhythm"]]
+    for row in rows:
+        numbers = row["cycle"], *row["apd"], row["speed"], *(row[name] for name in across)
+        lines.append([*("-" if x is None else f"{x:.4g}" for x in numbers), row["rhythm"]])
+    return ["".join(f"{cell:<11}" for cell in line).rstrip() for line in lines]

@@ -1,6 +1,7 @@
 """The commands that compute. Each imports what it needs, so that the others start quickly."""
 
 import contextlib
+import json
 import os
 import sys
 from pathlib import Path
@@ -111,8 +112,38 @@ def forecast(
     frames: Annotated[int, typer.Option(metavar="N", help="How far past the last fitted frame.")],
     out: options.OutFile,
     every: Annotated[int, typer.Option(metavar="K", help="Keep frames K, 2K, ... N.")] = 1,
+    scenario: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="Stimuli, lesions and scaled parameters."),
+    ] = None,
+    members: Annotated[
+        int | None, typer.Option(help="How many runs give v_spread; 8 under a scenario, else 0.")
+    ] = None,
+    model: options.ModelCode = None,
 ) -> None:
-    """Let a fitted model run on freely."""
+    """Let a fitted model run on, freely or under a scenario."""
     from hpcfit.service import api
 
-    api.forecast(run, out, frames=frames, every=every)
+    api.forecast(
+        run, out, frames=frames, every=every, model=model, scenario=scenario, members=members
+    )
+
+
+def restitution(
+    run: options.Run,
+    cycles: Annotated[
+        list[str], typer.Option(metavar="400,300,200", help="In the recording's unit of time.")
+    ],
+    level: Annotated[float, typer.Option(help="The percentage of repolarisation.")] = 80,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    model: options.ModelCode = None,
+) -> None:
+    """Pace a fitted model at other rates, and print its durations and speeds."""
+    from hpcfit.service.results.result import load
+
+    try:
+        lengths = list(map(float, options.names(cycles)))
+    except ValueError:
+        raise InputError("--cycles: give numbers with commas between, as in 400,300,200") from None
+    rows = load(run).restitution(lengths, level=level, model=model)
+    print(json.dumps(rows, indent=1) if as_json else "\n".join(console.restitution(rows, level)))

@@ -34,16 +34,22 @@ ModelName = Annotated[
     str | None,
     Option(
         "--model",
-        metavar="NAME",
-        help="aliev-panfilov, mitchell-schaeffer, fenton-karma or bueno-orovio. By default, "
-        "the better fit of the first two.",
+        metavar="NAME|FILE",
+        help="aliev-panfilov, mitchell-schaeffer, fenton-karma, bueno-orovio, or a .cellml, .mmt "
+        "or .py file. By default, the fit chooses.",
     ),
+]
+ModelCode = Annotated[
+    Path | None,
+    Option("--model", metavar="FILE.py", help="Execute this file, the model that was fitted."),
 ]
 Guess = Annotated[
     list[str] | None, Option(metavar="D=0.001,k=8", help="Start the first member here.")
 ]
 Fix = Annotated[list[str] | None, Option(metavar="k=8", help="Hold parameters at these values.")]
-Free = Annotated[list[str] | None, Option(metavar="b", help="Also fit parameters that are tied.")]
+Free = Annotated[
+    list[str] | None, Option(metavar="b", help="Also fit these: tied ones, or a model file's.")
+]
 MemberCount = Annotated[int | None, Option("--members", help="How many starts to try.")]
 Devices = Annotated[int | None, Option(help="How many GPUs, or else CPU devices, to use.")]
 Seed = Annotated[int | None, Option(help="Seeds everything that is random.")]

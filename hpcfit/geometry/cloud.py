@@ -82,7 +82,9 @@ class Cloud:
 
     def in_spatial_order(self) -> "Cloud":
         """Neighbours then share cache lines, and any run of points is a compact part."""
-        order = _bisected(self.position, np.arange(len(self)))
+        return self.subset(_bisected(self.position, np.arange(len(self))))
+
+    def subset(self, order: np.ndarray) -> "Cloud":
         names = ("position", "fibre", "transmural", "face", "rows")
         return dataclasses.replace(self, **{name: getattr(self, name)[order] for name in names})
 

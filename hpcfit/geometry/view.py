@@ -55,6 +55,14 @@ class FieldOfView:
             return tuple(self.cloud.position[region].T)
         return np.ix_(*(x[part] for x, part in zip(self.coordinates.values(), region, strict=True)))
 
+    def only(self, tissue: np.ndarray) -> "FieldOfView":
+        """A grid masks its other cells, and particles lose theirs."""
+        if np.all(tissue == (True if self.mask is None else self.mask)):
+            return self
+        if self.cloud:
+            return FieldOfView.of_cloud(self.cloud.subset(np.flatnonzero(tissue)))
+        return dataclasses.replace(self, mask=tissue)
+
     @property
     def stored_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in np.argsort(self.stored_axes)) or self.shape

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from hpcfit.models.ionic import IonicModel
 from hpcfit.models.model import Field, Model, largest
 from hpcfit.models.parameters import Parameter, Params
 
@@ -31,7 +32,8 @@ def tension_rate(v: Any, tension: Any, p: Params) -> Any:
 def suits(model: Model) -> bool:
     """Whether it leaves these names free, which one with a contraction of its own may not."""
     taken = {*model.parameter_names, *(field.name for field in model.fields)}
-    return taken.isdisjoint([TENSION.name, *(p.name for p in LAGS)])
+    is_free = taken.isdisjoint([TENSION.name, *(p.name for p in LAGS)])
+    return is_free and not isinstance(model, IonicModel)
 
 
 @functools.cache  # a model is a key of JAX's caches

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from hpcfit.models.parameters import Params
 
-LARGEST_EXPONENT = 50.0  # past it, the slope of 1 / (1 + exp(x)) would be inf / inf in float32
+LARGEST_EXPONENT = {4: 80.0, 8: 700.0}  # by a number's bytes; exp overflows soon after
 TINY = 1e-30
 WHOLE_POWERS = 16  # up to which a power is a product, and so allows a negative base
 
@@ -88,13 +90,34 @@ def _apply(xp: Any, operation: str, values: Any, value: Any) -> Any:
     """A branch that `where` drops must stay finite, or it would spoil the gradient."""
     if operation == "power":
         return values[0] ** value
+    if xp is jnp and operation == "truediv" and not isinstance(values[1], float):
+        return _quotient(*values)
     if operation in OPERATORS:
         return getattr(operator, operation)(*values)
-    if xp is jnp and operation == "exp":
-        values = [jnp.where(values[0] > LARGEST_EXPONENT, LARGEST_EXPONENT, values[0])]
+    if operation == "exp":
+        most = LARGEST_EXPONENT[xp.result_type(values[0], 1.0).itemsize]
+        values = [xp.where(values[0] > most, most, values[0])]
     if xp is jnp and operation in ("log", "sqrt"):
         values = [jnp.where(values[0] < TINY, TINY, values[0])]
     return getattr(xp, operation)(*values)
+
+
+@jax.custom_jvp
+def _quotient(x: Any, y: Any) -> Any:
+    return x / y
+
+
+def _quotient_and_change(values: Any, changes: Any) -> tuple[Any, Any]:
+    """JAX's own rule multiplies x by dy, which overflows in a ratio of large exponentials."""
+    inverse = 1 / values[1]
+    quotient = values[0] * inverse
+    dx, dy = (None if isinstance(change, SymbolicZero) else change for change in changes)
+    if dy is None:
+        return quotient, dx * inverse
+    return quotient, (-quotient * dy if dx is None else dx - quotient * dy) * inverse
+
+
+_quotient.defjvp(_quotient_and_change, symbolic_zeros=True)
 
 
 def in_order(results: Iterable[Term]) -> list[Term]:
@@ -114,7 +137,9 @@ def rewritten(results: Sequence[Term], change: Callable[[Term, Term], Term]) -> 
     new: dict[Term, Term] = {}
     for old in in_order(results):
         arguments = [new[x] for x in old.arguments]
-        new[old] = change(old, term(old.operation, *arguments, value=old.value) if arguments else old)
+        new[old] = change(
+            old, term(old.operation, *arguments, value=old.value) if arguments else old
+        )
     return tuple(new[x] for x in results)
 
 

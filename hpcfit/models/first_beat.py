@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from hpcfit.errors import InputError
 from hpcfit.models.equations import Equations, in_order, values_of
@@ -62,6 +61,8 @@ def first_beat(equations: Equations) -> Beat:
 def _fired(
     rates: Callable[[np.ndarray], np.ndarray], initial: np.ndarray, kick: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
+    from scipy.integrate import LSODA  # which would slow every start
+
     rest, start = initial[0], initial + kick * (np.arange(len(initial)) == 0)
     solver = LSODA(
         lambda _, y: rates(y),

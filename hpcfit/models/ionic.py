@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from hpcfit.models.equations import (
     parameters_in,
     substituted,
     term,
+    values_of,
 )
 from hpcfit.models.first_beat import Beat, first_beat
 from hpcfit.models.model import Field, Model, largest
@@ -32,6 +34,8 @@ UPSTROKE_STEPS = 20  # at its steepest slope; the peak is then within a millivol
 EXPLICIT_DECAY = 0.5  # the most that the voltage's own decay rate x the time step may be
 GATE_DECAY = 0.002  # below it, Euler's step is within 0.1% of the exponential one
 REFRACTORY = 0.7  # of the repolarisation: the inward currents are over, and have yet to recover
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,12 @@ class Stiffness:
 class IonicModel(Model):
     """`gates` are the indices of the fields that take an exponential step.
 
-    `height` is that of its action potential, in the units of its voltage.
+    `height` and `duration` are those of its first action potential.
     """
 
     gates: tuple[int, ...] = ()
     height: float = 1.0
+    duration: float = 1.0
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.fields)} fields, {len(self.parameters)} parameters>"
@@ -68,6 +73,7 @@ def ionic_model(equations: Equations) -> IonicModel:
     """In ms and mV, with the file's constants as its parameters."""
     equations = bridged(equations.with_fixed(_switches(equations)))
     beat = first_beat(equations)
+    _check_precision(equations, beat)
     rate = max(
         UPSTROKE_STEPS * beat.rates[0].max() / beat.height, beat.decay[0].max() / EXPLICIT_DECAY
     )
@@ -88,6 +94,7 @@ def ionic_model(equations: Equations) -> IonicModel:
         Stiffness(float(rate), _conductance(equations, beat)),
         gates=tuple(index for index in range(1, len(fields)) if is_gate[index]),
         height=beat.height,
+        duration=float(beat.times[-1]),
     )
 
 
@@ -122,6 +129,20 @@ def _switches(equations: Equations) -> set[str]:
     """Constants that choose between equations, such as a cell's type, are no parameters."""
     choices = (x.arguments[0] for x in in_order(equations.rates) if x.operation == "where")
     return parameters_in(choice for choice in choices if not choice.fields)
+
+
+def _check_precision(equations: Equations, beat: Beat) -> None:
+    constants = {name: np.float32(value) for name, value in equations.constants.items()}
+    with np.errstate(all="ignore"):
+        single = values_of(in_order(equations.rates), np.float32(beat.states), constants)
+    for name, rate, exact in zip(equations.initial, equations.rates, beat.rates, strict=True):
+        allowed = 0.05 * np.abs(exact) + 1e-4 * np.abs(exact).max()
+        if np.mean(np.abs(single[rate] - exact) <= allowed) < 0.9:
+            log.warning(
+                "The model's rate of %s is wrong in float32. Set JAX_ENABLE_X64=1 to run it with "
+                "hpcfit.Simulation, or rescale its equations.",
+                name,
+            )
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:

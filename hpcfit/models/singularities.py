@@ -7,7 +7,6 @@ there is replaced by a straight line, over a narrow range of voltages.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from hpcfit.models.equations import (
     Equations,
@@ -41,6 +40,8 @@ def bridged(equations: Equations) -> Equations:
 
 def _zeros(equations: Equations) -> Iterator[tuple[Term, float]]:
     """Each factor of a divisor that depends on the voltage alone, with where it is zero."""
+    from scipy.optimize import brentq  # which would slow every start
+
     divisors = (x.arguments[1] for x in in_order(equations.rates) if x.operation == "truediv")
     for factor in dict.fromkeys(x for divisor in divisors for x in _factors(divisor)):
 

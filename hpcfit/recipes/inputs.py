@@ -17,6 +17,7 @@ from hpcfit.measurements.normalised import Normalised
 from hpcfit.measurements.recording import Recording
 from hpcfit.models import contraction, get_model
 from hpcfit.models.fibres import fibre_parameters
+from hpcfit.models.ionic import IonicModel, in_heights
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, check_names
 from hpcfit.preparation import resampling
@@ -28,7 +29,7 @@ from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
 from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced
 from hpcfit.recipes.survey import Survey
-from hpcfit.recipes.tissue import check_stimuli
+from hpcfit.recipes.tissue import check_sites
 
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
 TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
@@ -147,8 +148,9 @@ def make_inputs(request: Request) -> Inputs:
     if found.speeds and not contraction.suits(models[0]):
         found = dataclasses.replace(found, speeds=None)
     recording = found.recording
-    check_stimuli(options.stimulus, recording)
+    check_sites("stimulus", options.stimulus, recording)
     _check_method(options, found)
+    _check_time_scale(models[0], found)
     source: FoundSource | None = HiddenFoci.find(options, found)
     if found.pacing:
         source = Paced(found.pacing, found.scales.rise, recording.dt)
@@ -289,6 +291,15 @@ def _check_method(options: Options, found: Survey) -> None:
         raise InputError("tissue.fields: parameters can vary in space on grids only")
 
 
+def _check_time_scale(model: Model, found: Survey) -> None:
+    """No parameter of a model file stretches its time, as those of a built-in model do."""
+    if isinstance(model, IonicModel) and not 0.05 < found.scales.duration / model.duration < 20:
+        raise InputError(
+            f"{found.recording.name}: its beats last {found.scales.duration:.3g}, and those of "
+            f"{model.name} {model.duration:.3g} ms; give --dt in ms"
+        )
+
+
 def _check_phase_prior(options: Options, found: Survey) -> None:
     recording, fit, learned = found.recording, options.fit, options.learned
     electrodes = recording.is_sheet and found.electrode_gap and Activity.of(recording).seen.sum()
@@ -354,6 +365,11 @@ def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[
     for where, group in mentions.items():
         check_names(known(likeliest), group, where, likeliest.name)
     check_signs(known(likeliest), options.model)
-    suitable = [model for model in models if not unknown(model)]
+    chosen = frozenset(name for group in mentions.values() for name in group)
+    suitable = [
+        in_heights(model, chosen) if isinstance(model, IonicModel) else model
+        for model in models
+        if not unknown(model)
+    ]
     is_single = options.fit.method == "adam" or options.learned.prior or options.fit.ladder
     return suitable[:1] if is_single else suitable

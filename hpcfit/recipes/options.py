@@ -1,5 +1,6 @@
 """What a user may ask of a fit: the tables of a job that reach the recipes."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -64,22 +65,36 @@ class LearnedSettings(Table):
         return bool(self.prior or self.phase_prior or self.perceptual)
 
 
-class StimulusSettings(Table):
+class Site(Table):
     """A ball, a box or else the whole tissue. Positions are z, y, x; on particles, x, y, z."""
 
-    amplitude: Number
-    duration: Positive
-    start: Number = 0.0
-    period: Positive | None = None
-    count: Count | None = None
     centre: tuple[Number, ...] | None = None
     radius: Positive | None = None
     box: tuple[tuple[Number, Number], ...] | None = None
 
     @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
+    def _has_one_shape(self) -> Self:
         if (self.centre is None) != (self.radius is None) or (self.centre and self.box):
             raise ValueError("give centre and radius, or box, or neither")
+        return self
+
+
+class StimulusSettings(Site):
+    """Without an `amplitude`, it is twice the threshold."""
+
+    amplitude: Number | None = None
+    duration: Positive
+    start: Number = 0.0
+    period: Positive | None = None
+    count: Count | None = None
+
+    @property
+    def end(self) -> float:
+        later = self.period * ((self.count or math.inf) - 1) if self.period else 0
+        return self.start + later + self.duration
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
         if self.period is None and (self.count or 1) > 1:
             raise ValueError("more than one pulse needs a period")
         if self.period is not None and self.period < self.duration:

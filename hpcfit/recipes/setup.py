@@ -1,6 +1,9 @@
 """Lays a fit out on the devices: the whole recording, and the patch on which members search."""
 
+import dataclasses
 from dataclasses import dataclass
+
+import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.inference.ensemble import Members
@@ -14,6 +17,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.recipes.experiments import Problems, problems_on
 from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.memory import MemoryPlan
+from hpcfit.recipes.tissue import with_amplitudes
 from hpcfit.solvers.simulation import FINE
 
 
@@ -26,6 +30,7 @@ class Setup:
 
     @classmethod
     def create(cls, inputs: Inputs, devices: int) -> "Setup":
+        inputs = _with_amplitudes(inputs)
         options, (plan, patch_plan) = inputs.options, _plans(inputs, devices)
         whole = problems_on(inputs, inputs.recording, plan, options.tissue.ring)
         if options.fit.rim and options.fit.rim > 2 * whole.widest_rim - 1:
@@ -70,6 +75,17 @@ class Setup:
     def resolution(self) -> float:
         """Of the time step in the final stages. Noise hides the solver's error."""
         return 1.8 if self.is_noisy else FINE
+
+
+def _with_amplitudes(inputs: Inputs) -> Inputs:
+    """A threshold is that of the first guess, or else of the middle of the starts."""
+    options, space = inputs.options, inputs.space
+    if all(each.amplitude is not None for each in options.stimulus):
+        return inputs
+    params = space.params(np.mean(space.start_box, 0)) | dict(inputs.guesses[0])
+    model = next(iter(inputs.models.values()))
+    stimuli = with_amplitudes(options.stimulus, model, params, inputs.recording)
+    return dataclasses.replace(inputs, options=options.model_copy(update={"stimulus": stimuli}))
 
 
 def _plans(inputs: Inputs, devices: int) -> tuple[Plan, Plan]:

@@ -1,7 +1,9 @@
 """The geometry and the stimuli that the options describe, on a given field of view."""
 
 import functools
+import logging
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,9 +11,18 @@ import numpy as np
 from hpcfit.errors import InputError
 from hpcfit.forcing.stimulus import Stimulus
 from hpcfit.geometry.geometry import Geometry
+from hpcfit.geometry.grid import Grid
 from hpcfit.geometry.view import FieldOfView, Region
+from hpcfit.models.model import Model
+from hpcfit.models.parameters import Params
 from hpcfit.parallel.layout import Layout
-from hpcfit.recipes.options import StimulusSettings
+from hpcfit.protocols.threshold import threshold
+from hpcfit.recipes.options import Site, StimulusSettings
+from hpcfit.solvers.simulation import Simulation
+
+LOAD = 32  # cells round a stimulus; a front is far narrower
+
+log = logging.getLogger(__name__)
 
 
 def geometry_of(view: FieldOfView, layout: Layout, stencil: int, ring: bool) -> Geometry:
@@ -35,26 +46,67 @@ def stimuli_of(
     return tuple(Stimulus(x, s.start - start, s.duration, s.period, s.count) for x, s in pairs)
 
 
-def check_stimuli(stimuli: Sequence[StimulusSettings], view: FieldOfView) -> None:
+def check_sites(table: str, sites: Sequence[Site], view: FieldOfView) -> None:
     axes = view.positions(view.everywhere)
-    for number, stimulus in enumerate(stimuli, 1):
-        position = stimulus.centre if stimulus.box is None else stimulus.box
+    for number, site in enumerate(sites, 1):
+        position = site.centre if site.box is None else site.box
         if position is not None and len(position) != len(axes):
-            raise InputError(f"stimulus[{number}]: give one position for each of {len(axes)} axes")
-        if not _current(stimulus, view, view.everywhere).any():
+            raise InputError(f"{table}[{number}]: give one position for each of {len(axes)} axes")
+        if not cells_of(site, view, view.everywhere).any():
             named = zip("xyz" if view.cloud else view.coordinates, axes, strict=True)
             spans = ", ".join(f"{name} {x.min():g} to {x.max():g}" for name, x in named)
-            raise InputError(f"stimulus[{number}]: it reaches no tissue, which spans {spans}")
+            raise InputError(f"{table}[{number}]: it reaches no tissue, which spans {spans}")
 
 
-def _current(stimulus: StimulusSettings, view: FieldOfView, region: Region) -> np.ndarray:
+def cells_of(site: Site, view: FieldOfView, region: Region) -> np.ndarray:
     axes = view.positions(region)
     shape = [part.stop - part.start for part in region]
     inside = np.ones(shape, bool) if view.mask is None else view.mask[region]
     slack = 1e-4 * min(view.spacing, default=0)  # so that rounding does not decide a cell
-    if stimulus.centre and stimulus.radius:
-        squares = sum((x - c) ** 2 for x, c in zip(axes, stimulus.centre, strict=False))
-        inside = inside & (np.sqrt(squares) <= stimulus.radius + slack)
-    for x, (low, high) in zip(axes, stimulus.box or (), strict=False):
+    if site.centre and site.radius:
+        squares = sum((x - c) ** 2 for x, c in zip(axes, site.centre, strict=False))
+        inside = inside & (np.sqrt(squares) <= site.radius + slack)
+    for x, (low, high) in zip(axes, site.box or (), strict=False):
         inside = inside & (low - slack <= x) & (x <= high + slack)
-    return np.asarray(stimulus.amplitude * inside, np.float32)
+    return inside
+
+
+def with_amplitudes(
+    stimuli: Sequence[StimulusSettings], model: Model, params: Params, view: FieldOfView
+) -> tuple[StimulusSettings, ...]:
+    """Any that has none gets twice the threshold of the resting tissue."""
+    found: dict[Any, float] = {}
+    completed = []
+    for number, each in enumerate(stimuli, 1):
+        key = each.centre, each.radius, each.box, each.duration
+        if each.amplitude is None and key not in found:
+            try:
+                found[key] = 2 * threshold(*_around(each, model, params, view), each.duration)
+            except InputError as error:
+                raise InputError(f"stimulus[{number}]: {error}") from None
+            log.info("stimulus[%d]: twice the threshold is %.4g", number, found[key])
+        amplitude = found[key] if each.amplitude is None else each.amplitude
+        completed.append(each.model_copy(update={"amplitude": amplitude}))
+    return tuple(completed)
+
+
+def _around(
+    site: Site, model: Model, params: Params, view: FieldOfView
+) -> tuple[Simulation, Params, np.ndarray]:
+    """As much of the tissue as draws current from the site, with its parameters and the site."""
+    cells = cells_of(site, view, view.everywhere)
+    if view.cloud:
+        from hpcfit.geometry.particles import Particles
+
+        return Simulation(model, Particles.create(view.cloud)), params, cells
+    near = tuple(
+        slice(max(x.min() - LOAD, 0), x.max() + LOAD + 1) for x in np.nonzero(np.atleast_1d(cells))
+    )[: cells.ndim]
+    grid = Grid(cells[near].shape, view.spacing, None if view.mask is None else view.mask[near])
+    local = {name: x[near] if np.ndim(x) else x for name, x in params.items()}
+    return Simulation(model, grid), local, np.asarray(cells[near])
+
+
+def _current(stimulus: StimulusSettings, view: FieldOfView, region: Region) -> np.ndarray:
+    assert stimulus.amplitude is not None
+    return np.asarray(stimulus.amplitude * cells_of(stimulus, view, region), np.float32)

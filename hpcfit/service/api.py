@@ -1,5 +1,6 @@
 """The Python API of the service. JAX is imported only when a function needs it."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcfit.errors import InputError
+from hpcfit.io.cell_models import is_code
 from hpcfit.io.labelled import as_netcdf
 from hpcfit.service.jobs.flags import as_overrides
 from hpcfit.service.jobs.given import Given
@@ -32,7 +34,7 @@ def fit(
     dt: float | None = None,
     var: str | None = None,
     frames: str | None = None,
-    model: "str | Model | None" = None,
+    model: "PathLike | Model | None" = None,
     measurement: "Measurement | None" = None,
     guess: Mapping[str, float] | None = None,
     fix: Mapping[str, float] | None = None,
@@ -58,7 +60,7 @@ def fit(
         dt: The time between frames, likewise.
         var: The variable to fit, where the source holds several.
         frames: "FIRST:END" or "FIRST:END:STEP", to fit only those.
-        model: A `Model`, or the name of a built-in one. By default the fit chooses.
+        model: A `Model`, the name of a built-in one, or a model file. By default the fit chooses.
         measurement: The instrument that made the data, which is then fitted as it is.
         guess: Starting values, by name. None is needed.
         fix: Values that the fit leaves as they are.
@@ -83,6 +85,7 @@ def fit(
     """
     from hpcfit.service.starting import start
 
+    model = os.fspath(model) if isinstance(model, os.PathLike) else model
     given = Given(_as_data(source), _own_model(model), _checked_measurement(measurement))
     if isinstance(given.data, np.ndarray) and not (dt or "recording.dt" in (settings or {})):
         raise InputError("dt: an array has no scales of its own; pass dt and dx")
@@ -98,7 +101,10 @@ def fit(
         Path(source) if isinstance(source, str | os.PathLike) else Path(out or "", given.file_name)
     )
     job = load_job(path, overrides, where=None if given.data is None else "fit")
-    return start(job, None if out is None else Path(out), given=given)
+    result = start(job, None if out is None else Path(out), given=given)
+    if given.model is None and is_code(job.model.name):  # which the caller has just asked for
+        return dataclasses.replace(result, _model=job.model.name)
+    return result
 
 
 def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None = None) -> Path:
@@ -110,16 +116,22 @@ def simulate(job: PathLike, out: PathLike, *, settings: Mapping[str, Any] | None
 
 
 def forecast(
-    run: PathLike, out: PathLike, *, frames: int, every: int = 1, model: "Model | None" = None
+    run: PathLike,
+    out: PathLike,
+    *,
+    frames: int,
+    every: int = 1,
+    model: "PathLike | Model | None" = None,
+    scenario: PathLike | Mapping[str, Any] | None = None,
+    members: int | None = None,
 ) -> Path:
     """Runs a finished fit's model on past its last frame, and returns the recording `out`.
 
-    It keeps the frames `every`, 2 x `every`, ... `frames`. A run holds no code, so a fit of your
-    own `model` needs it again.
+    The arguments are those of `Result.forecast`.
     """
-    from hpcfit.service.forecasting import forecast_to_file
+    from hpcfit.service.forecasting import Request, forecast_to_file
 
-    forecast_to_file(Path(run), frames, every, Path(out), model)
+    forecast_to_file(Path(run), Path(out), Request(frames, every, model, scenario, members))
     return Path(out)
 
 

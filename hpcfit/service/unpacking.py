@@ -1,9 +1,12 @@
 """Opens a job's files. What comes out names no file."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 from hpcfit.errors import InputError
+from hpcfit.io.cell_models import names_a_file
+from hpcfit.io.cell_models.reading import named_model
 from hpcfit.io.start_table import read_starts
 from hpcfit.io.weight_files import load_network
 from hpcfit.models import all_models, contraction, get_model
@@ -12,9 +15,14 @@ from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.reading import recording_of
 from hpcfit.service.results.result import load
+from hpcfit.service.results.result_tables import check_field_names
 
 
 def unpack(job: Job, given: Given = NOTHING) -> Inputs:
+    if names_a_file(job.model.name) and not given.model:
+        given = dataclasses.replace(given, model=(model := named_model(job.model.name)))
+        check_field_names(model)
+        job = job.with_model(model.name)
     job = _with_earlier_result(job, given)
     if job.model.name != "auto" and not given.model:
         get_model(job.model.name)  # a misspelt name need not wait for a large movie

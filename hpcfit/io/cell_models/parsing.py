@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 from xml.parsers import expat
 
 from hpcfit import cache
@@ -26,6 +25,8 @@ def import_myokit() -> Any:
     try:
         return importlib.import_module("myokit")
     except (OSError, RuntimeError):  # it makes a folder in the home, which a node may not allow
+        from unittest import mock
+
         with mock.patch.dict(os.environ, HOME=str(cache.cache_directory())):
             return importlib.import_module("myokit")
 

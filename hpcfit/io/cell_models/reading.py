@@ -5,10 +5,13 @@ import functools
 import os
 import runpy
 import sys
+import traceback
 from pathlib import Path
 
 from hpcfit.errors import InputError
-from hpcfit.models import checked_model
+from hpcfit.io.cell_models import is_code, names_a_file, parsing, translating
+from hpcfit.models import all_models, checked_model, get_model
+from hpcfit.models.ionic import ionic_model
 from hpcfit.models.model import Model
 from hpcfit.text_files import read_text
 
@@ -28,26 +31,34 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     """
     path = Path(path)
     text = read_text(path, MAX_BYTES)
-    if path.suffix.lower() == ".py":
-        return _executed(path)
+    if is_code(path.name):
+        return _executed(path.absolute(), text)
     try:
         return dataclasses.replace(_ionic(text), name=path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def named_model(name: str) -> Model:
+    """A built-in one, or a file's."""
+    if not names_a_file(name):
+        return get_model(name)
+    if (model := read_model(name)).name in ("auto", *all_models()):
+        raise InputError(f"{name}: the name '{model.name}' is taken; give your model another")
+    return model
+
+
 @functools.lru_cache(maxsize=8)
 def _ionic(text: str) -> Model:
-    from hpcfit.io.cell_models import parsing, translating
-    from hpcfit.models.ionic import ionic_model
-
     parsing.import_myokit()
     with parsing.within_limits():
         equations = translating.equations_of(parsing.parse(text), "a file's")
     return ionic_model(equations)
 
 
-def _executed(path: Path) -> Model:
+@functools.lru_cache(maxsize=8)
+def _executed(path: Path, _: str) -> Model:
+    """Once for each content of the file."""
     try:
         model = runpy.run_path(str(path)).get("MODEL")
         if not isinstance(model, Model):
@@ -61,8 +72,6 @@ def _executed(path: Path) -> Model:
 
 def _line(path: Path) -> str:
     """The last line of this file that the present exception passed through."""
-    import traceback
-
     frames = traceback.extract_tb(sys.exc_info()[2])
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     return f"line {lines[-1]}: " if lines else ""

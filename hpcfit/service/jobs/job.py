@@ -81,9 +81,6 @@ class SimulateSettings(Table):
     def _is_possible(self) -> Self:
         if math.prod(self.shape) > MAX_SIMULATED_CELLS:
             raise ValueError(f"shape is past the limit of {MAX_SIMULATED_CELLS:,} cells")
-        for name, value in self.parameters.items():
-            if value < 0 and name != "fibre_angle":
-                raise ValueError(f"parameters.{name} should not be negative")
         if self.observe == "surfaces" and len(self.shape) != 3:
             raise ValueError("only a 3D tissue has surfaces to observe")
         return self
@@ -116,6 +113,9 @@ class Job(Options):
             **{name: getattr(self, name) for name in Options.model_fields}
         )
 
+    def with_model(self, name: str) -> Self:
+        return self.model_copy(update={"model": self.model.model_copy(update={"name": name})})
+
     def for_fitting(self) -> Self:
         """Without the simulation's table, so that no fit can see the truth."""
         return self.model_copy(update={"simulate": None})
@@ -144,6 +144,9 @@ PATH_KEYS = (
     "learned.encoder_weights",
 )
 """Files that a job names. A run compares their content, so they may move."""
+
+MODEL_KEYS = ("model.name", "simulate.model")
+"""Each holds a built-in model's name, or a file's."""
 
 RESOURCE_TABLES = ("devices", "checkpoint")
 """These may change when a run resumes."""

@@ -11,7 +11,8 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from hpcfit.errors import InputError, suggestion
-from hpcfit.service.jobs.job import PATH_KEYS, RESOURCE_TABLES, Job
+from hpcfit.io.cell_models import names_a_file
+from hpcfit.service.jobs.job import MODEL_KEYS, PATH_KEYS, RESOURCE_TABLES, Job
 from hpcfit.text_files import read_toml
 
 Settings = TypeVar("Settings", bound=BaseModel)
@@ -47,9 +48,14 @@ def with_overrides(
 
 
 def with_absolute_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
-    given = dict(flatten(data))
-    paths = {key: given[key] for key in PATH_KEYS if isinstance(given.get(key), str)}
-    return with_overrides(data, {key: absolute(text, folder) for key, text in paths.items()}, "")
+    paths = {key: absolute(text, folder) for key, text in paths_in(data).items()}
+    return with_overrides(data, paths, "")
+
+
+def paths_in(data: Mapping[str, Any]) -> dict[str, str]:
+    texts = {key: text for key, text in flatten(data) if isinstance(text, str)}
+    keys = (*PATH_KEYS, *(key for key in MODEL_KEYS if names_a_file(texts.get(key, ""))))
+    return {key: texts[key] for key in keys if key in texts}
 
 
 def absolute(text: str, folder: Path) -> str:
@@ -129,8 +135,9 @@ def changed_settings(old: Job, new: Job) -> list[str]:
         dict(flatten(job.model_dump(mode="json", exclude=set(RESOURCE_TABLES))))
         for job in (old, new)
     )
+    movable = {*PATH_KEYS, *(paths_in(before).keys() & paths_in(after).keys())}
     return [
         f"{key}: {before.get(key, 'unset')} -> {after.get(key, 'unset')}".replace("None", "unset")
         for key in before | after
-        if key not in (*PATH_KEYS, "defaults") and before.get(key) != after.get(key)
+        if key not in (*movable, "defaults") and before.get(key) != after.get(key)
     ]

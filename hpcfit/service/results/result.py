@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,7 @@ class Result:
     summary: dict[str, Any] = field(repr=False)
     _file: Memory | None = field(default=None, kw_only=True, repr=False, compare=False)
     _job: "Job | None" = field(default=None, kw_only=True, repr=False, compare=False)
-    _model: "Model | None" = field(default=None, kw_only=True, repr=False, compare=False)
+    _model: "Model | str | None" = field(default=None, kw_only=True, repr=False, compare=False)
 
     @property
     def model(self) -> str:
@@ -55,16 +56,44 @@ class Result:
             return file.variables[name][...]
 
     def forecast(
-        self, frames: int, *, every: int = 1, model: "Model | None" = None
+        self,
+        frames: int,
+        *,
+        every: int = 1,
+        model: "Model | str | os.PathLike[str] | None" = None,
+        scenario: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        members: int | None = None,
     ) -> "xarray.Dataset":
         """The fields at the frames `every`, 2 x `every`, ... `frames` past the last fitted one.
 
-        A run holds no code, so after `load`, a fit of your own `model` needs it again.
+        Args:
+            frames: How far to go.
+            every: Which frames to keep.
+            model: Your own, or its Python file. After `load`, no code is run unless it is named.
+            scenario: A scenario file, or its tables as a dictionary.
+            members: How many runs with other likely parameters give `v_spread`. By default there
+                are 8 under a scenario, and otherwise none.
         """
-        from hpcfit.service.forecasting import run_forecast
+        from hpcfit.service.forecasting import Request, run_forecast
 
-        run_forecast(self, frames, every, file := Memory("the forecast"), model or self._model)
+        request = Request(frames, every, model, scenario, members)
+        run_forecast(self, file := Memory("the forecast"), request)
         return as_dataset(file)
+
+    def restitution(
+        self,
+        cycles: Sequence[float],
+        *,
+        level: float = 80,
+        model: "Model | str | os.PathLike[str] | None" = None,
+    ) -> list[dict[str, Any]]:
+        """The fitted model's "apd", "speed" and "rhythm" when it is paced at each "cycle" length.
+
+        `level` is the percentage of repolarisation, and `model` is as in `forecast`.
+        """
+        from hpcfit.service.restitution import restitution
+
+        return restitution(self, cycles, level, model)
 
     @property
     def _place(self) -> Place:

@@ -27,6 +27,10 @@ class RunDirectory:
         return self.path / "job.toml"
 
     @property
+    def model_folder(self) -> Path:
+        return self.path / "model"
+
+    @property
     def result(self) -> Path:
         return self.path / "result.nc"
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hpcfit.geometry.grid import Grid
+from hpcfit.io.cell_models.reading import named_model
 from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.normalised import Normalised
-from hpcfit.models import get_model
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter
 from hpcfit.recipes.inputs import AUTO_MODELS
@@ -25,7 +25,9 @@ SAMPLES = 4096  # states, which meet a term that acts in a thousandth of their r
 def fingerprints(job: Job, given: Given) -> dict[str, str]:
     hashes = {"model": model_fingerprint(given.model)} if given.model else {}
     if given.measurement:
-        model = given.model or get_model(job.model.name.replace("auto", AUTO_MODELS[0]))
+        model = given.model or named_model(
+            AUTO_MODELS[0] if job.model.name == "auto" else job.model.name
+        )
         axes = len(recording_of(job, given).shape)
         Normalised.of(given.measurement, model, axes)  # names any slip in it
         hashes["measurement"] = _measurement_fingerprint(given.measurement, model, axes)

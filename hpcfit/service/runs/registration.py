@@ -9,13 +9,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from hpcfit.atomic import write_text
+from hpcfit.atomic import replacing, write_text
 from hpcfit.errors import InputError
+from hpcfit.io.cell_models import names_a_file
 from hpcfit.io.readers import open_array
 from hpcfit.recipes.options import DEFAULTS
 from hpcfit.service.jobs.given import NOTHING, Given
-from hpcfit.service.jobs.job import PATH_KEYS, Job
-from hpcfit.service.jobs.job_files import changed_settings, flatten, load_job, to_toml
+from hpcfit.service.jobs.job import MODEL_KEYS, PATH_KEYS, Job
+from hpcfit.service.jobs.job_files import changed_settings, load_job, paths_in, to_toml
 from hpcfit.service.reading import variable_of
 from hpcfit.service.results.result import load
 from hpcfit.service.runs.directory import RunDirectory, file_hash
@@ -24,8 +25,8 @@ PACKAGES = ("hpcfit", "jax", "jaxlib", "diffrax", "equinox", "optax", "orbax-che
 
 
 def input_files(job: Job) -> dict[str, Path]:
-    settings = dict(flatten(job.model_dump()))
-    return {key: Path(settings[key]) for key in PATH_KEYS if settings[key]}
+    paths = paths_in(job.for_fitting().model_dump())
+    return {key: Path(text) for key, text in paths.items() if text}
 
 
 def input_hashes(job: Job, given: Given = NOTHING) -> dict[str, str]:
@@ -58,10 +59,19 @@ def _file_hash(path: Path, *_: int) -> str:
 
 
 def as_started(run: RunDirectory, job: Job) -> Job:
-    """A run keeps the defaults of the release that began it, as its checkpoints depend on them."""
+    """A run keeps the defaults of the release that began it, as its checkpoints depend on them.
+
+    It also keeps its own copy of a model file, which the original need not outlive.
+    """
     if not (run.exists() and run.job.exists()):
         return job
-    started = load_job(run.job, {}).defaults or 1
+    earlier = load_job(run.job, {})
+    started, given, copy = earlier.defaults or 1, Path(job.model.name), Path(earlier.model.name)
+    if names_a_file(given.name) and names_a_file(copy.name) and copy.is_file():
+        is_same = (
+            file_hash(given) == file_hash(copy) if given.is_file() else given.name == copy.name
+        )
+        job = job.with_model(str(copy)) if is_same else job
     if job.defaults not in (None, started):
         raise InputError(f"{run.path}: this run was started with defaults = {started}")
     return job.model_copy(update={"defaults": started})
@@ -76,7 +86,7 @@ def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None
         if known.get(key) != hashes.get(key):
             what = (
                 f"the input {files.get(key, 'file')}"
-                if key in PATH_KEYS
+                if key in (*PATH_KEYS, *MODEL_KEYS)
                 else "the one given to hpcfit.fit"
             )
             changes.append(f"{key}: {what} is not the one it began with")
@@ -91,6 +101,11 @@ def register(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None:
     """Call with the directory owned, after `check_unchanged`. Unusable input has no hashes yet."""
     provenance = run.read("provenance") or {"seed": job.seed, "input_hashes": {}, "attempts": []}
     run.write("provenance", provenance | ({"input_hashes": hashes} if hashes else {}))
+    if names_a_file(job.model.name) and (source := Path(job.model.name)).is_file() and hashes:
+        run.model_folder.mkdir(exist_ok=True)
+        with replacing(copy := run.model_folder / source.name) as partial:
+            partial.write_bytes(source.read_bytes())
+        job = job.with_model(str(copy.relative_to(run.path)))
     write_text(run.job, to_toml(job.model_copy(update={"defaults": job.defaults or DEFAULTS})))
 
 

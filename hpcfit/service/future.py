@@ -1,0 +1,120 @@
+"""A fitted tissue under a scenario."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from hpcfit.errors import InputError
+from hpcfit.geometry.view import FieldOfView
+from hpcfit.models.parameters import Params
+from hpcfit.parallel.layout import Layout
+from hpcfit.recipes.options import StimulusSettings
+from hpcfit.recipes.tissue import cells_of, check_sites, geometry_of, stimuli_of, with_amplitudes
+from hpcfit.service.jobs.scenario import Lesion, Scenario
+from hpcfit.service.results.fitted import Fitted, combined
+from hpcfit.service.simulating import MAX_FRAMES, checked_steps, free_run
+from hpcfit.solvers.simulation import Simulation, steps_for
+
+
+@dataclass(frozen=True)
+class Future:
+    """A scenario that suits its tissue. `kept` are frames, counted from the last fitted one."""
+
+    fitted: Fitted
+    scenario: Scenario
+    stimuli: Sequence[StimulusSettings]
+    kept: range
+
+    @classmethod
+    def of(cls, fitted: Fitted, scenario: Scenario, kept: range) -> "Future":
+        view, last = fitted.domain.view, fitted.last_time
+        given = [
+            each if "start" in each.model_fields_set else each.model_copy(update={"start": last})
+            for each in scenario.stimulus or ()
+        ]
+        check_sites("stimulus", given, view)
+        check_sites("lesion", scenario.lesion, view)
+        end = last + kept[-1] * fitted.pixels.dt
+        acting = [each for each in given if each.start < end and each.end > last]
+        if given and not acting:
+            raise InputError(
+                f"no stimulus falls within the forecast, from {last:g} to {end:g} on the "
+                "recording's clock"
+            )
+        stimuli = fitted.job.stimulus if scenario.stimulus is None else acting
+        future = cls(fitted, scenario, (), kept)
+        if not future._tissue(kept[-1] - 1).any():
+            raise InputError("its lesions leave no tissue")
+        params = future._params({})
+        checked_steps(future._whole, params, fitted.pixels.dt)
+        stimuli = with_amplitudes(stimuli, fitted.model, params, view)
+        return dataclasses.replace(future, stimuli=stimuli)
+
+    def states(self, factors: Params) -> Iterator[np.ndarray]:
+        """In the kept frames, with the parameters further scaled. A lesion stays at rest."""
+        fitted, params, state = self.fitted, self._params(factors), self.fitted.domain.state
+        rest = np.array([field.rest for field in fitted.model.fields], np.float32)
+        rest = rest.reshape(-1, *[1] * (state.ndim - 1))
+        changes = {0, self.kept[-1], *map(self._first_frame, self.scenario.lesion)}
+        for begin, end in itertools.pairwise(sorted(x for x in changes if x <= self.kept[-1])):
+            tissue = self._tissue(begin)
+            is_subset = bool(fitted.domain.view.cloud) and not tissue.all()
+            run = self._run(state[:, tissue] if is_subset else state, params, tissue, begin, end)
+            for frame, found in enumerate(run, begin + 1):
+                if is_subset:
+                    state = np.zeros_like(state)
+                    state[:, tissue] = found
+                state = np.where(tissue, state if is_subset else found, rest)
+                if frame in self.kept:
+                    yield state
+
+    def _run(
+        self, state: np.ndarray, params: Params, tissue: np.ndarray, begin: int, end: int
+    ) -> Iterator[np.ndarray]:
+        """Every frame after `begin`, up to `end`."""
+        fitted, dt = self.fitted, self.fitted.pixels.dt
+        view = fitted.domain.view.only(tissue)
+        layout = Layout.create(view.shape)
+        simulation = self._whole if view is fitted.domain.view else self._simulation(view)
+        forcing: list[Any] = list(stimuli_of(self.stimuli, view, layout, fitted.last_time))
+        if self.scenario.stimulus is None:
+            forcing += fitted.domain.pacemakers(layout)
+        # The fit's own time step is part of its model, and only a stiffer tissue shortens it.
+        usual = steps_for(self._whole, fitted.params({}), 1e3 * dt)
+        stiffer = max(1, steps_for(simulation, params, 1e3 * dt) / usual)
+        steps = math.ceil(fitted.result.summary["steps_per_frame"] * stiffer - 0.25)
+        frames = range(begin + 1, end + 1)
+        run = free_run(simulation, params, jnp.asarray(state), forcing, dt, steps, frames, begin)
+        return itertools.chain.from_iterable(states for _, states in run)
+
+    def _params(self, factors: Params) -> Params:
+        scale = self.scenario.scale  # a drug that slows conduction does so along the fibres too
+        return self.fitted.params(combined({"D_ani": scale.get("D", 1.0)} | scale, factors))
+
+    @functools.cached_property
+    def _whole(self) -> Simulation:
+        return self._simulation(self.fitted.domain.view)
+
+    def _simulation(self, view: FieldOfView) -> Simulation:
+        job, stencil = self.fitted.job, self.fitted.result.summary["stencil"]
+        geometry = geometry_of(view, Layout.create(view.shape), stencil, job.tissue.ring)
+        return Simulation(self.fitted.model, geometry, job.solver.name, job.solver.tolerance)
+
+    def _first_frame(self, lesion: Lesion) -> int:
+        wait = 0 if lesion.start is None else lesion.start - self.fitted.last_time
+        return math.ceil(np.clip(wait / self.fitted.pixels.dt - 1e-6, 0, MAX_FRAMES))
+
+    def _tissue(self, frame: int) -> np.ndarray:
+        view = self.fitted.domain.view
+        tissue = np.ones(view.shape, bool) if view.mask is None else view.mask
+        for lesion in self.scenario.lesion:
+            if self._first_frame(lesion) <= frame:
+                tissue = tissue & ~cells_of(lesion, view, view.everywhere)
+        return tissue

@@ -28,6 +28,7 @@ class Evidence:
         squares: Those of e with itself, and with the error that is left after the update.
         counts: Each pixel's observations.
         levels: The number of scored observations, and the sum of their levels' logarithms.
+        local: At each pixel, the products of (e, J) with the first probe's J.
     """
 
     gram: np.ndarray
@@ -36,6 +37,7 @@ class Evidence:
     squares: np.ndarray
     counts: np.ndarray
     levels: np.ndarray
+    local: np.ndarray | None = None
 
     @classmethod
     def none(cls, calibration: Calibration, probes: int) -> "Evidence":
@@ -43,7 +45,9 @@ class Evidence:
         by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,), ()
         products, moments, squares, counts = (np.zeros((*x, *shape)) for x in by_pixel)
         gram = np.zeros((BLOCKS, 1 + probes, 1 + probes))
-        return cls(gram, products, moments, squares, counts, np.zeros(2))
+        return cls(
+            gram, products, moments, squares, counts, np.zeros(2), np.zeros((1 + probes, *shape))
+        )
 
     def add(
         self,
@@ -66,6 +70,8 @@ class Evidence:
         columns = np.concatenate([error[None], (error - frame.errors[1:]) / difference])
         scaled = (columns * np.sqrt(weight * precision)).reshape(len(columns), -1)
         self.gram[block] += np.einsum("ap,bp->ab", scaled, scaled)
+        if self.local is not None and len(columns) > 1:
+            self.local += (scaled * scaled[1]).reshape(self.local.shape)
         terms = np.moveaxis(Calibration.terms(frame.predicted, time), -1, 0).copy()
         for index, weighted in enumerate(terms * weight):
             self.products[index] += weighted * terms

@@ -85,7 +85,8 @@ class Filter:
 
     def precision(self, fit: Filtered) -> np.ndarray:
         """Each pixel's weight in the loss."""
-        return self._is_scored / fit.calibration.variance
+        trust = fit.conduction.trust if fit.conduction else 1
+        return self._is_scored * trust / fit.calibration.variance
 
     def place(self, fit: Filtered) -> Placed:
         return self.place_on(fit, fit.cells)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcfit.inference.conduction import Conduction
 from hpcfit.inference.ensemble import Members
 from hpcfit.measurements.calibration import Calibration
 
@@ -44,6 +45,8 @@ class Filtered:
         recurring: That which an earlier cycle of the data explains.
         is_on_own_grid: Whether the data are a simulation's own cells, seen through no optics.
         is_final: Whether a finer grid was tried, and fitted worse.
+        conduction: How D varies over the pixels; None in even tissue.
+        proposed: In even tissue, the map that the latest pass asked for.
     """
 
     logs: np.ndarray
@@ -69,6 +72,8 @@ class Filtered:
     least_loss: float = np.inf
     shots: list[Moment] = field(default_factory=list)
     fall: float = 1.0
+    conduction: Conduction | None = None
+    proposed: Conduction | None = None
 
     @property
     def point(self) -> np.ndarray:
@@ -91,6 +96,12 @@ class Filtered:
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """Into the logarithms, the optics and the fibres, along the last axis."""
         return np.split(points, np.cumsum([len(self.logs), len(self.optics)]), -1)
+
+    def take_map(self, found: Conduction) -> None:
+        """D, which is the first entry, stays that of the typical pixel."""
+        typical = np.median(found.logs)
+        self.conduction = Conduction(found.logs - typical, found.errors, found.dead)
+        self.logs = self.logs + typical * (np.arange(len(self.logs)) == 0)
 
     def move(self, point: np.ndarray) -> None:
         self.logs, self.optics, self.fibres = self.split(point)

@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
 class Sheet(eqx.Module):
     """A simulation with `cells` along each pixel's side, which takes `steps` a frame.
 
-    `pixels` know where each electrode lies beside its own.
+    `pixels` know where each electrode lies beside its own. `factors` multiply each cell's diffusion.
     """
 
     simulation: Simulation
@@ -38,9 +38,13 @@ class Sheet(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     cells: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
+    factors: Any = None
 
     def params(self, lane: Lanes) -> Params:
         named = dict(zip(self.names, lane.params, strict=True))
+        if self.factors is not None:
+            named["D"] *= self.factors
+            named |= {"D_ani": named["D_ani"] * self.factors} if "D_ani" in named else {}
         return with_fibre_map(named, lane.fibres, self.simulation.geometry.shape)
 
     def advance(self, state: Array, lane: Lanes, frame: Any, parts: int) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 from hpcfit.geometry.fibre_map import TURNS
+from hpcfit.inference.conduction import Conduction
 from hpcfit.inference.ensemble import Status
 from hpcfit.inference.estimate import Covariance, Estimate, Rival
 from hpcfit.inference.filter import frame_sums
@@ -18,6 +19,7 @@ from hpcfit.recipes.verdict import explained_by
 
 ISOTROPIC = 0.1  # the logarithm of a ratio of diffusivities that a grid's own error could give
 CLEAR_FIBRES = 0.4  # likewise, of one that no first step from afar gives
+UNEVEN = (0.15, 0.3)  # a map's contrast: in one pass, to be worth more passes, and after those
 POINT_SAMPLES = 1 / 24  # a squared blur or exposure: half of what a pixel's own area gives
 SELF_SUSTAINED = (0.75, 0.9)  # of the variance that is not noise
 GRID_TOLERANCE = 0.01  # an error in a logarithm that is not worth a finer grid
@@ -82,7 +84,11 @@ def simplify(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
     is_credible = not survey.is_camera or is_settled(fit)
     fit.is_on_own_grid = bool(lacks_optics.all() and is_credible)
     is_clean = survey.scales.noise < FAINT_NOISE and not survey.is_camera
-    if is_clean and fit.is_on_own_grid and not (fit.fibres.size or estimate.rival):
+    if (
+        is_clean
+        and fit.is_on_own_grid
+        and not (fit.fibres.size or fit.conduction or estimate.rival)
+    ):
         _hand_back(estimate, fit)
     else:
         keep(filters, estimate, fit)
@@ -92,6 +98,24 @@ def with_turns(_: Filters, estimate: Estimate) -> Filtered:
     fit = _copy_of(estimate)
     fit.fibres = np.append(fit.fibres, np.zeros(len(TURNS)))
     return fit
+
+
+def shows_unevenness(estimate: Estimate) -> bool:
+    fit = estimate.filtered
+    return bool(fit and fit.proposed and fit.proposed.contrast > UNEVEN[0])
+
+
+def with_a_map(_: Filters, estimate: Estimate) -> Filtered:
+    fit = _copy_of(estimate)
+    fit.conduction, fit.proposed = Conduction.even(fit.calibration.variance.shape), None
+    return fit
+
+
+def keep_a_clear_map(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    """A map can also patch up a wrong model, but then it stays faint or gains little."""
+    assert estimate.filtered and fit.conduction
+    if fit.conduction.contrast > UNEVEN[1] and WORSE * fit.loss < estimate.filtered.least_loss:
+        simplify(filters, estimate, fit)
 
 
 def judge(filters: Filters, estimate: Estimate) -> None:

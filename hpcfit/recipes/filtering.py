@@ -85,11 +85,14 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
     cost = 0.1  # few movies lack optics
     if filters.has_electrodes:  # a wave that is astray between them may yet be found
         cost, tight["may_end"] = 0.7, is_settled
+    uneven = decide.shows_unevenness, decide.with_a_map, decide.keep_a_clear_map
+    mapping = _passes(filters, "map the conduction", 0.5, *uneven, **ROUGH | {"fewest": 4})
     return [
         _passes(filters, "filter", 1, is_wanted, decide.first_fit, decide.simplify, **straight),
         _passes(
             filters, "turn the fibres", 0.5, has_fibres, decide.with_turns, decide.simplify, **ROUGH
         ),
+        *[mapping] * filters.setup.inputs.options.eighth_defaults,
         _passes(
             filters, "filter without optics", cost, lacks_optics, decide.without_optics, **tight
         ),

@@ -14,6 +14,7 @@ import numpy as np
 from hpcfit.geometry.fibre_map import TURNS, with_fibre_map
 from hpcfit.geometry.grid import Grid
 from hpcfit.inference.analogues import Analogues
+from hpcfit.inference.conduction import MapSettings
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter, Placed
 from hpcfit.inference.filtered import Filtered
@@ -52,6 +53,7 @@ PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit t
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
 RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid's error hides it
 RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves a tenth of the rest
+MAPS = MapSettings(width=1.5, edge=0.12, longest=0.7, limits=(-3.0, 1.2), slow=-0.25)
 
 
 def is_settled(fit: Filtered) -> bool:
@@ -192,7 +194,15 @@ class Filters:
             usual=usual,
             most=fewest if to_the_end and is_wrong(fit) else round(leeway * usual),
             has_served=has_served,
+            maps=MAPS if self.may_map(estimate) else None,
         )
+
+    def may_map(self, estimate: Estimate) -> bool:
+        """A few electrodes say too little of each place."""
+        inputs = self.setup.inputs
+        is_open = inputs.options.eighth_defaults and inputs.options.tissue.fields == "auto"
+        has_probe = inputs.spaces[estimate.model].free[:1] == ("D",)
+        return is_open and has_probe and not self.has_electrodes
 
     def unknowns(self, estimate: Estimate, fit: Filtered) -> Unknowns:
         """A parameter's prior is centred on its range of starts."""
@@ -282,6 +292,10 @@ class Filters:
             cell_steps(fit.cells, runs) + cell_steps(self(estimate).members_cells(fit), MEMBERS)
         ) / most
 
+    @functools.cached_property
+    def _unmasked(self) -> Recording:
+        return dataclasses.replace(self.recording, mask=None)
+
     @property
     def _has_a_lens(self) -> bool:
         return self.setup.inputs.survey.is_camera and not self.has_electrodes
@@ -325,6 +339,13 @@ class Filters:
         (sheet, layout, view), inputs = self._grids[key], self.setup.inputs
         params = with_fibre_map(inputs.spaces[model].params(fit.logs), fit.fibres, (1, 1))
         simulation = sheet.simulation
+        if fit.conduction:
+            factors = fit.conduction.factors(lambda x: resampled(x, self._unmasked, view))
+            sheet = dataclasses.replace(sheet, factors=factors)
+            params = {
+                **params,
+                **{n: params[n] * factors.max() for n in ("D", "D_ani") if n in params},
+            }
         # An update can leave a state that is twice as stiff as any that the model reaches alone.
         rate = 2 * simulation.model.fastest_rate(params)
         diffusion = simulation.geometry.fastest_diffusion(params)

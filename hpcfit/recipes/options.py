@@ -10,7 +10,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 7
+DEFAULTS = 8
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -172,3 +172,8 @@ class Options(Table):
     def seventh_defaults(self) -> bool:
         """Whether a wall's short windows converge and grow, and its long ones go on for longer."""
         return self.defaults not in (1, 2, 3, 4, 5, 6)
+
+    @property
+    def eighth_defaults(self) -> bool:
+        """Whether the filter maps the diffusion where the data asks for that."""
+        return self.defaults not in (1, 2, 3, 4, 5, 6, 7)

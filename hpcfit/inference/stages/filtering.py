@@ -14,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcfit.inference.analogues import Analogues
+from hpcfit.inference.conduction import Conduction, MapSettings, next_map
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.evidence import BLOCKS, Evidence
 from hpcfit.inference.filter import CHUNK, Filter, Followed
@@ -53,6 +54,7 @@ class Passes:
         usual: About how many passes that takes.
         most: How many it may take.
         has_served: Ends the stage early, if it holds for the fit after a pass.
+        maps: How a pass finds a map of D, which is then the first free entry; None if it may not.
     """
 
     frames: range
@@ -80,6 +82,7 @@ class Passes:
     usual: float
     most: int
     has_served: Callable[[Filtered], bool]
+    maps: MapSettings | None
 
 
 @dataclass(kw_only=True)
@@ -239,6 +242,11 @@ def _step_forward(
         short = posterior.step(min(state.radius, passes.last_radius))
         step, left = short, step - short / 2
 
+    mapped = _next_map(state, passes, step)
+    if fit.conduction and mapped:
+        change = np.sqrt(np.mean((mapped.logs - fit.conduction.logs) ** 2))
+        has_converged &= bool(change < passes.tolerance / 2)
+    fit.proposed = None if fit.conduction else mapped
     state.answers.append(fit.point[free] + step)
     latest = state.answers[-passes.compared :]
     unsettled = np.maximum(left**2, np.var(latest, 0, ddof=int(len(latest) > 1)))
@@ -247,7 +255,21 @@ def _step_forward(
     growth = 2 if state.accepted else 4  # the first radius was short for the first pass's sake
     state.accepted, state.radius = copy.deepcopy(fit), min(growth * state.radius, passes.radius)
     _take(state, filter_.calibrates, passes, free, step)
+    if fit.conduction and mapped:
+        fit.take_map(mapped)
     return has_converged or is_cut_short or passes.has_served(fit)
+
+
+def _next_map(state: FilteringState, passes: Passes, step: np.ndarray) -> Conduction | None:
+    """For the errors that are left after this step."""
+    assert state.evidence
+    local, earlier = state.evidence.local, state.fit.conduction
+    if passes.maps is None or local is None or not local[1].any():
+        return None
+    local = local / (earlier.trust if earlier else 1)
+    pull = local[0] - np.tensordot(step, local[1:], 1)
+    gain = state.fit.calibration.gain()
+    return next_map(passes.maps, earlier or Conduction.even(pull.shape), pull, local[1], gain)
 
 
 def _take(
@@ -292,6 +314,7 @@ def _step_back(state: FilteringState, passes: Passes) -> bool:
     if state.accepted is None:
         return True
     step, draws = state.fit.point - state.accepted.point, state.fit.passes
+    tried = state.fit.conduction
     state.fit = copy.deepcopy(state.accepted)
     state.runs, state.radius = None, max(float(np.linalg.norm(step)) / 3, passes.tolerance)
     is_small = np.abs(step).max() < passes.tolerance and passes.may_end(state.fit)
@@ -299,4 +322,6 @@ def _step_back(state: FilteringState, passes: Passes) -> bool:
         return True
     state.fit.passes = draws + 1  # the harm may have been the noise's, so that is new too
     state.fit.move(state.fit.point + step / 3)
+    if tried and state.fit.conduction:
+        state.fit.conduction.logs += (tried.logs - state.fit.conduction.logs) / 3
     return False

@@ -24,7 +24,7 @@ GROUP = "domain"
 class Domain:
     """`maps` are logarithms of local factors. `pacing` holds the pacemaker's weight and delay, and
     `timing` its period, duration and span, with time counted from the last frame. `fibre_angle`
-    is in degrees, where it varies.
+    is in degrees, where it varies. `map_errors` are those of some of the logarithms, and are not read back.
     """
 
     view: FieldOfView
@@ -33,6 +33,7 @@ class Domain:
     pacing: np.ndarray | None = None
     timing: tuple[float, ...] = ()
     fibre_angle: np.ndarray | None = None
+    map_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def with_pacemaker(self, pacemaker: Pacemaker, layout: Layout, elapsed: float) -> "Domain":
         shift = elapsed - pacemaker.period * math.floor(elapsed / pacemaker.period)

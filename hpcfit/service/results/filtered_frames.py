@@ -20,6 +20,7 @@ from hpcfit.recipes.setup import Setup
 from hpcfit.service.results.domain_file import Domain
 from hpcfit.service.results.findings import Film, Path
 
+DEAD = 1e-12  # a factor on D that has a logarithm, and still conducts nothing
 PLAIN_CELLS = 2  # to a pixel's side: enough for a run that is corrected at every frame
 
 
@@ -60,6 +61,13 @@ def write_filtered_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
     params = with_fibre_map(filter_.space.params(fit.logs), fit.fibres, view.shape)
     angles = np.broadcast_to(params["fibre_angle"], view.shape) if fit.fibres.size else None
     domain = Domain(view, last, {}, fibre_angle=angles)
+    if fit.conduction:
+        factors = np.log(np.maximum(filter_.place(fit).sheet.factors, DEAD))
+        maps = dict.fromkeys(["D", "D_ani"][: 1 + ("D_ani" in params)], factors)
+        errors = resampled(
+            fit.conduction.errors, dataclasses.replace(filter_.recording, mask=None), view
+        )
+        domain = dataclasses.replace(domain, maps=maps, map_errors={"D": errors})
     return Path(film, np.array(sums), domain, max(survey.scales.noise, float(np.median(noises))))
 
 

@@ -56,8 +56,12 @@ def write_result(place: Place, setup: Setup, position: Position) -> Findings:
             }
             local = {
                 f"{name}_map": params[name] * np.exp(domain.maps[name])
-                for name in space.mapped
+                for name in (space.mapped or domain.map_errors)
                 if name in domain.maps
+            }
+            local |= {
+                f"{name}_error_map": local[f"{name}_map"] * errors
+                for name, errors in domain.map_errors.items()
             }
             if domain.fibre_angle is not None:
                 local["fibre_angle_map"] = domain.fibre_angle

@@ -58,6 +58,11 @@ def find_beats(v: np.ndarray, duration: float, rise: float, is_grid: bool = True
     return Beats(times, intervals, sweep, _typical_duration(v, duration), by_frame)
 
 
+def upstroke_times(v: np.ndarray, duration: float, rise: float) -> np.ndarray:
+    """Shaped like v: the time of each upstroke at its nearest frame, and elsewhere NaN."""
+    return _upstrokes(v.reshape(len(v), -1), duration, rise)[0].reshape(v.shape)
+
+
 def _long_gaps(traces: np.ndarray, duration: float) -> np.ndarray:
     """Those that can hide a whole wave, or when it came."""
     length = 2 * int(duration / 2) + 1

@@ -48,11 +48,13 @@ def beat_errors(
     times = np.add.outer(beats, np.arange(-reach, period - reach, interval))
     arrival = (pacemaker.delay - first * dt) % period
     frames = (jnp.expand_dims(times, range(2, recorded.ndim + 1)) + arrival[None, None]) / dt
-    is_known = (frames >= 0) & (frames < len(recorded) - 1) & jnp.isfinite(_at(recorded, frames))
+    is_known = (
+        (frames >= 0) & (frames < len(recorded) - 1) & jnp.isfinite(at_frames(recorded, frames))
+    )
 
     def measured(movie: Movie) -> tuple[Array, Array, Array]:
         """The height, and the samples that pass before activation and while it lasts."""
-        samples = jnp.where(is_known, _at(jnp.nan_to_num(movie), frames), 0)
+        samples = jnp.where(is_known, at_frames(jnp.nan_to_num(movie), frames), 0)
         mean = samples.sum(0) / jnp.maximum(is_known.sum(0), 1)
         wide = jnp.concatenate([mean[:1], mean, mean[-1:]])
         calm = (wide[:-2] + 2 * mean + wide[2:]) / 4
@@ -71,7 +73,7 @@ def beat_errors(
     return BeatErrors(is_timed * (waits - waited) * interval / pulse, is_timed * longer)
 
 
-def _at(movie: Movie, frames: Array) -> Array:
+def at_frames(movie: Movie, frames: Array) -> Array:
     """Each cell's trace, interpolated at its own frames."""
     left = jnp.clip(frames.astype(int), 0, len(movie) - 2)
     before, after = (jnp.take_along_axis(movie[None], left + n, 1) for n in (0, 1))

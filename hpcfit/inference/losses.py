@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.inference.beat_errors import beat_errors
 from hpcfit.inference.observer import Observer
+from hpcfit.inference.train_errors import duration_errors
 from hpcfit.models.parameters import Params
 from hpcfit.numerics.shapes import Movie, State
 from hpcfit.solvers.simulation import Frame, Simulation
@@ -42,7 +44,7 @@ def horizon_errors(
     steps: int,
     phase_stretch: float = 0.0,
     perception: Perception | None = None,
-    pacemaker: Pacemaker | None = None,
+    pacemaker: Pacemaker | BeatTrain | None = None,
 ) -> Errors:
     """Of a run from `state` over the frames of `window`, the first included.
 
@@ -71,7 +73,9 @@ def horizon_errors(
     perceptual = timing = jnp.zeros((), state.dtype)
     if perception:
         perceptual = perception.distance(shown, perception.shrunk(jnp.nan_to_num(window)))
-    if pacemaker:
+    if isinstance(pacemaker, BeatTrain):
+        timing = duration_errors(pacemaker, observer.dt, first, window, pictures)
+    elif pacemaker:
         late, longer = beat_errors(pacemaker, observer.dt, first, window, pictures)
         timing = jnp.sum(observer.robust(late) ** 2 + longer**2)
     return Errors(squares, phases.sum(), perceptual, timing)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.inference import lbfgs
 from hpcfit.inference.estimate import Estimate
@@ -313,7 +314,7 @@ def _descend(
         )
 
     observations = scored_count(observer, window)
-    timed = (x for x in observer.forcing if freedom.timing and isinstance(x, Pacemaker))
+    timed = (x for x in observer.forcing if freedom.timing and isinstance(x, Pacemaker | BeatTrain))
     pacemaker = next(timed, None)
     weights = jnp.where(jnp.arange(len(window)) < settling, freedom.settling_weight, 1.0)
 

@@ -120,6 +120,7 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         conditioning.decide(patch, polarity, settings.drift, defaults > 2, defaults > 5),
         by_pixel=settings.scale == "pixel",
         keeps_dead=not settings.dead_pixels,
+        bleaches=defaults > 7,
     )
     steps.append(decision.describe())
     background = halo = None

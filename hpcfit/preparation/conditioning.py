@@ -14,6 +14,7 @@ from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.scales import NOISY, PATCH_FRAMES, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
+LIT = 5.0  # times the amplitude: a baseline that is the dye's own light
 TWO_RESTS = 1.6  # cycles, of which each half still holds some rest
 LONG_BEAT = 1.5  # mean intervals, in a rhythm that does not repeat
 
@@ -27,6 +28,7 @@ class Conditioning:
     typical_amplitude: float
     by_pixel: bool = True
     keeps_dead: bool = False
+    bleaches: bool = False  # whether a wave's height follows a baseline that is far larger
 
     def describe(self) -> str:
         drift = f"drift removed ({self.knots} knots)" if self.knots > 1 else "constant baseline"
@@ -124,6 +126,10 @@ def apply(recording: Recording, conditioning: Conditioning) -> Recording:
         )
         scale = amplitude if conditioning.by_pixel else conditioning.typical_amplitude
         signal = conditioning.sign * recording.read(frames, region) - baseline
+        if conditioning.bleaches:
+            light = knots.mean(0)
+            is_lit = np.abs(light) > LIT * amplitude
+            signal /= np.where(is_lit, np.clip(baseline / np.where(is_lit, light, 1), 0.5, 2), 1)
         return signal / np.where(alive, scale, np.nan)
 
     return dataclasses.replace(recording, source=source)

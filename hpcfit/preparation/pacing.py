@@ -69,8 +69,8 @@ def find_pacing(recording: Recording, scales: Scales) -> Pacing | None:
     period *= recording.dt
     arrival -= period * np.floor(arrival.min() / period)
     tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask
-    entry = _entry(arrival, tissue, scales.rise_length / min(recording.spacing))
-    return Pacing(recording, period, arrival, entry, *_site(recording, arrival, steady))
+    entry = entry_of(arrival, tissue, scales.rise_length / min(recording.spacing))
+    return Pacing(recording, period, arrival, entry, *site_of(recording, arrival, steady))
 
 
 def _upstrokes(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +118,7 @@ def _period(times: np.ndarray, cells: np.ndarray, roughly: float) -> float:
     return roughly
 
 
-def _entry(arrival: np.ndarray, tissue: np.ndarray, rise: float) -> np.ndarray:
+def entry_of(arrival: np.ndarray, tissue: np.ndarray, rise: float) -> np.ndarray:
     """`rise` is the upstroke's length in cells, which a stimulus must span to take hold."""
     cells = min((2 * rise + 4) ** arrival.ndim, LARGEST_SITE * tissue.sum())
     entry = arrival <= np.sort(arrival[tissue])[int(cells)]
@@ -133,7 +133,7 @@ def _entry(arrival: np.ndarray, tissue: np.ndarray, rise: float) -> np.ndarray:
     return entry & tissue
 
 
-def _site(
+def site_of(
     view: FieldOfView, arrival: np.ndarray, known: np.ndarray
 ) -> tuple[tuple[float, ...], bool]:
     """The middle of the earliest cells; or, if they lie on the edge, the apex of a fitted cone."""

@@ -33,6 +33,7 @@ def model_score(setup: Setup, estimate: Estimate) -> float:
     if (
         experiment.fitted == experiment.frames
         or setup.inputs.survey.depth
+        or setup.inputs.path
         or not np.isfinite(score)
     ):
         return score
@@ -50,6 +51,18 @@ def start_anisotropy(setup: Setup, estimate: Estimate) -> None:
         along = space.params(logs)["D"] * max(ratio - 1, 0.3)  # from near zero it would not grow
         logs[space.free.index("D_ani")] = np.log(max(along, 1e-30))
         np.clip(logs, space.low, space.high, out=logs)
+
+
+def leave_the_path(setup: Setup, estimate: Estimate) -> None:
+    """From the cable's diffusion to the sheet's, with the fibres that its arrival times show."""
+    path, space = setup.inputs.path, setup.inputs.spaces[estimate.model]
+    assert path
+    for logs in estimate.members.logs:
+        params = space.params(logs)
+        across, along = params["D"] * path.across, params["D"] * path.along
+        if "D_ani" in space.free:
+            params |= {"D": across, "D_ani": along - across, "fibre_angle": path.fibre_angle}
+        logs[:] = np.clip(space.logs(params[name] for name in space.free), space.low, space.high)
 
 
 def choose_stencil(setup: Setup, estimate: Estimate) -> None:

@@ -306,6 +306,9 @@ def _polish(kit: _Kit) -> Stages:
     stages.append(
         kit.polish("polish on a patch", tuning.fine_descent(setup, patch, patch.safe_rim), most)
     )
+    if setup.inputs.path:  # which has shown all that there is to see of the kinetics
+        conduction = kit.polish("fit the conduction", tuning.conduction_descent(setup))
+        return [*stages, kit.once("leave the path", choices.leave_the_path), conduction]
     if whole.widest_rim:
         stages.append(kit.once("choose the rim", choices.choose_rim))
     if isinstance(source := setup.inputs.source, HiddenFoci) and source.arrivals:

@@ -13,6 +13,7 @@ from hpcfit.io.units import MILLISECONDS
 from hpcfit.preparation import motion
 from hpcfit.preparation.scales import PATCH_FRAMES
 from hpcfit.preparation.screening.halves import find_halves
+from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.first_look import FirstLook, block_traces
 
 DURATIONS = (4.0, 4000.0)  # ms: from a mouse's spike to a culture's twitch
@@ -159,14 +160,15 @@ def _halves(look: FirstLook) -> Iterator[Doubt]:
 
 
 def _rhythm(look: FirstLook) -> Iterator[Doubt]:
-    """Separate beats need a source, and the only one that a fit can find is steady pacing."""
+    """Separate beats need a source, and uneven ones are found only on a cable or a sheet."""
     options, survey, beats = look.options, look.survey, look.beats
-    if beats.is_regular or beats.sweep is None or options.stimulus:
+    is_followed = options.stimulus or isinstance(survey.pacing, UnevenPacing)
+    if beats.is_regular or beats.sweep is None or is_followed:
         return
     intervals = beats.intervals
     listed = [f"{x * look.whole.dt:.4g}" for x in intervals]
     shown = ", ".join(listed if len(listed) <= 8 else [*listed[:8], "..."])
-    text = f"its beats are irregular, {shown} apart, and a fit follows only steady pacing"
+    text = f"its beats are irregular, {shown} apart, and no source was found for them"
     remedy = "keep to the even beats with --frames, or give each as a [[stimulus]]"
     is_hopeless = bool(
         survey.is_camera

@@ -24,7 +24,7 @@ from hpcfit.parallel.layout import Layout
 from hpcfit.parallel.plan import Plan
 from hpcfit.preparation.scales import Scales
 from hpcfit.recipes.inputs import Inputs
-from hpcfit.recipes.sources import Paced
+from hpcfit.recipes.sources import Paced, UnevenlyPaced
 from hpcfit.recipes.survey import Margins
 from hpcfit.recipes.tissue import geometry_of, stimuli_of
 from hpcfit.solvers.simulation import Simulation
@@ -120,6 +120,9 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
     settles = options.later_defaults and scales.noisy and not (survey.depth or inputs.driven)
     settling = round(min(2 * cycle, 0.5 * fitted)) if settles and fitted > 1.3 * cycle else 0
     has_source = is_alike and (is_whole or inputs.driven)
+    if inputs.path and recording is inputs.path.cable:
+        assert isinstance(source, UnevenlyPaced)
+        source, has_source = dataclasses.replace(source, pacing=inputs.path.pacing), True
     experiment = Experiment(
         data=Data(recording, layout, budget.window_frames),
         measurement=inputs.measurement or (Camera if inputs.is_filmed else Voltage)(round(blur, 2)),
@@ -128,12 +131,12 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
         else (),
         source=source.forcing(recording, layout) if source and has_source else None,
         nudging=None
-        if inputs.driven and is_alike
+        if inputs.driven and has_source
         else _nudging(scales, cycle, depth, settling, _fading(layout, margins)),
         edge_distance=_edge_distance(layout, open_axes, entry),
         fitted=fitted,
         distinct=min(fitted, round(PACED_CYCLES * cycle))
-        if inputs.driven and survey.pacing
+        if inputs.driven and survey.pacing and not isinstance(source, UnevenlyPaced)
         else fitted,
         settling=settling,
         outliers=OUTLIERS * is_robust,

@@ -28,6 +28,7 @@ from hpcfit.inference.stages.filtering import Passes
 from hpcfit.measurements.calibration import Calibration
 from hpcfit.measurements.imaging import PARTS
 from hpcfit.measurements.recording import Recording
+from hpcfit.models.ionic import IonicModel
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.resampling import refined, resampled
 from hpcfit.recipes.experiments import ELECTRODE_REACH, OUTLIERS
@@ -346,8 +347,10 @@ class Filters:
                 **params,
                 **{n: params[n] * factors.max() for n in ("D", "D_ani") if n in params},
             }
-        # An update can leave a state that is twice as stiff as any that the model reaches alone.
-        rate = 2 * simulation.model.fastest_rate(params)
+        # An update can leave a state that is twice as stiff as any that the model reaches alone,
+        # which only an exponential step does not mind.
+        margin = 1 if isinstance(simulation.model, IonicModel) else 2
+        rate = margin * simulation.model.fastest_rate(params)
         diffusion = simulation.geometry.fastest_diffusion(params)
         needed = sheet.dt * simulation.solver.fastest_rate(rate, diffusion) / COARSE
         if fit.is_on_own_grid or self.has_electrodes:  # theirs is known only after the passes

@@ -23,11 +23,13 @@ from hpcfit.models.parameters import Parameter, check_names
 from hpcfit.preparation import resampling
 from hpcfit.preparation.likeness import as_a_cable
 from hpcfit.preparation.scales import Activity
+from hpcfit.preparation.uneven_pacing import UnevenPacing
+from hpcfit.preparation.wave_path import WavePath
 from hpcfit.recipes.doubts import find_doubts
 from hpcfit.recipes.first_look import FirstLook
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
-from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced
+from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced, UnevenlyPaced
 from hpcfit.recipes.survey import Survey
 from hpcfit.recipes.tissue import check_sites
 
@@ -62,7 +64,8 @@ class Request:
 class Inputs:
     """`models` and `spaces` hold the candidates, the preferred one first.
 
-    Starts are searched on `patch`, a small and busy part of the recording. A `driven` fit is never
+    Starts are searched on `patch`, a small and busy part of the recording, or the cable along
+    the waves' `path`. A `driven` fit is never
     nudged: its `source` brings every wave about. `guesses` has one entry a member. The model in
     `reserve` is tried only if the filter finds the others wrong.
     """
@@ -70,6 +73,7 @@ class Inputs:
     options: Options
     survey: Survey
     patch: Recording
+    path: WavePath | None
     models: dict[str, Model]
     spaces: dict[str, ParameterSpace]
     guesses: list[Guess]
@@ -152,7 +156,9 @@ def make_inputs(request: Request) -> Inputs:
     _check_method(options, found)
     _check_time_scale(models[0], found)
     source: FoundSource | None = HiddenFoci.find(options, found)
-    if found.pacing:
+    if isinstance(found.pacing, UnevenPacing):
+        source = UnevenlyPaced(found.pacing, found.scales.rise, recording.dt)
+    elif found.pacing:
         source = Paced(found.pacing, found.scales.rise, recording.dt)
     driven = isinstance(source, HiddenFoci) or (bool(source) and found.scales.noisy)
     # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
@@ -199,10 +205,14 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
+    path = None
+    if isinstance(source, UnevenlyPaced) and driven:
+        path = WavePath.of(recording, source.pacing, found.scales)
     inputs = Inputs(
         options=options,
         survey=found,
-        patch=_patch(found, source, driven),
+        patch=path.cable if path else _patch(found, source, driven),
+        path=path,
         models={model.name: model for model in models},
         spaces=spaces,
         guesses=guesses,
@@ -241,7 +251,7 @@ def _on_a_voltages_scale(request: Request, model: Model) -> tuple[Recording, Mea
 
 def _patch(found: Survey, source: FoundSource | None, driven: bool) -> Recording:
     recording, scales = found.recording, found.scales
-    cycles = DRIVEN_CYCLES if driven else SEARCHED_CYCLES
+    cycles = DRIVEN_CYCLES if driven and not isinstance(source, UnevenlyPaced) else SEARCHED_CYCLES
     frames = slice(min(found.fitted, max(100, round(cycles * found.cycle))))
     if recording.cloud:
         across = 1 / source.guesses[0].slowness if isinstance(source, HiddenFoci) else scales.speed

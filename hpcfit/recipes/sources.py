@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from hpcfit.analysis.activation import activation_map
 from hpcfit.errors import InputError
+from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.forcing.foci import Foci, site_names
+from hpcfit.forcing.forcing import Source
 from hpcfit.forcing.pacemaker import Pacemaker
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference.arrivals import Arrivals
@@ -20,6 +23,7 @@ from hpcfit.preparation.foci import MOST, Guess, locate_foci
 from hpcfit.preparation.pacing import Pacing
 from hpcfit.preparation.resampling import resampled
 from hpcfit.preparation.scales import PATCH_FRAMES
+from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.survey import Survey
 
@@ -183,7 +187,7 @@ class Paced:
         )
         return np.float32(1) * (weight > 0.3), np.nan_to_num(delay)
 
-    def forcing(self, view: FieldOfView, layout: Layout) -> Pacemaker:
+    def forcing(self, view: FieldOfView, layout: Layout) -> Source:
         """One whole beat crosses the view before the first frame."""
         pacing, (weight, delay) = self.pacing, self.on(view)
         duration, period = min(self.rise, pacing.period / 6), pacing.period
@@ -198,6 +202,42 @@ class Paced:
             first_beat=first_beat,
             lead_in=math.ceil((self._latest - earliest - first_beat * period) / self.dt),
         )
+
+
+@dataclass(frozen=True)
+class UnevenlyPaced(Paced):
+    pacing: UnevenPacing
+
+    @property
+    def _latest(self) -> float:
+        return min(super()._latest, self._gap / 6)
+
+    @property
+    def _gap(self) -> float:
+        """The shortest time from one beat's last pulse to the next one's first."""
+        entries = [beat.arrival[beat.entry] for beat in self.pacing.every_beat]
+        return max(self.dt, min(float(b.min() - a.max()) for a, b in itertools.pairwise(entries)))
+
+    def on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
+        """Where any beat enters, and the first one's delays."""
+        weight, delay = self._each_on(view)
+        return weight.max(0), delay[0]
+
+    def _each_on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
+        each = (Paced(beat, self.rise, self.dt).on(view) for beat in self.pacing.every_beat)
+        weight, delay = map(np.stack, zip(*each, strict=True))
+        return weight, delay
+
+    def forcing(self, view: FieldOfView, layout: Layout) -> BeatTrain:
+        (weight, delay), duration = self._each_on(view), min(self.rise, self._gap / 6)
+        entries = (times[cells > 0] for times, cells in zip(delay, weight, strict=True))
+        spans = tuple(
+            (float(x.min()) - self._latest, float(x.max()) + self._latest + duration)
+            for x in entries
+        )
+        lead_in = math.ceil(max(0, -spans[0][0]) / self.dt)
+        maps = layout.scatter(weight), layout.scatter(delay)
+        return BeatTrain(*maps, spans, duration=duration, lead_in=lead_in)
 
 
 FoundSource = HiddenFoci | Paced

@@ -19,6 +19,7 @@ from hpcfit.preparation.pacing import Pacing, find_pacing
 from hpcfit.preparation.scales import PATCH_FRAMES, Activity, Scales, depth_of, measure_scales
 from hpcfit.preparation.screening.gaps import Gaps
 from hpcfit.preparation.speeds import Speeds
+from hpcfit.preparation.uneven_pacing import find_uneven_pacing
 from hpcfit.recipes.options import DEFAULTS, Options
 
 SHARPEST = 1.2  # cells to an upstroke; with fewer, the grid sets the speed
@@ -190,11 +191,14 @@ def _pacing(
     )
     if wanted == "auto":
         wanted = automatic and possible and not options.stimulus and not options.devices.split
-    pacing = find_pacing(recording, scales) if wanted and possible else None
+    pacing: Pacing | None = None
+    if wanted and possible:
+        pacing = find_uneven_pacing(recording, scales) if options.eighth_defaults else None
+        pacing = pacing or find_pacing(recording, scales)
     if options.sources.pacing is True and not pacing:
         raise InputError(
-            f"{recording.name}: sources.pacing: no steady pacing was found; that needs two or more "
-            "even beats on a densely observed cable or sheet, and no rotor"
+            f"{recording.name}: sources.pacing: no pacing was found; that needs two or more "
+            "beats on a densely observed cable or sheet, and no rotor"
         )
     return pacing
 

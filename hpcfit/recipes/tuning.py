@@ -85,6 +85,16 @@ def timing_descent(setup: Setup) -> DescentOf:
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
 
 
+def conduction_descent(setup: Setup) -> DescentOf:
+    """The same, with the fibres' angle."""
+    coarse, held = _coarse(setup, setup.whole), _untimed(setup) - {"fibre_angle"}
+    region = dataclasses.replace(coarse.region, iterations=8)
+    settings = dataclasses.replace(
+        coarse, region=region, held=held, resolution=setup.resolution, prior_deviation=VAGUEST
+    )
+    return _descent_of(setup.whole, settings, None)
+
+
 def arrival_settings(setup: Setup) -> DescentSettings:
     """Times of arrival cannot tell the kinetics from the diffusion, or a large ball that fires
     late from a small one that fires early.

@@ -1,0 +1,137 @@
+"""Finds beats that come at any times and from any sites: S1-S2, a burst, an ectopic beat."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfit.analysis.beats import find_beats, upstroke_times
+from hpcfit.measurements.recording import Recording
+from hpcfit.numerics.filters import filled_from_nearest, smoothed
+from hpcfit.preparation.pacing import MOST_VALUES, Pacing, entry_of, site_of
+from hpcfit.preparation.scales import Scales
+
+ALIKE = 0.8  # the correlation of two beats' arrival times, from which on they share a site
+MAPPED = 0.6  # of the tissue; a beat that reaches less cannot show a site of its own
+BEGUN = 0.3  # of a site, that a beat must have reached by the last frame
+
+
+@dataclass(frozen=True, eq=False)
+class UnevenPacing(Pacing):
+    """Its `period` is the median interval, and its other fields are those of the first beat.
+
+    `first_interval` is how long before that the opening frames suggest that another came.
+    """
+
+    beats: tuple[Pacing, ...]
+    first_interval: float
+
+    @property
+    def phase(self) -> float:
+        return float(self.arrival.min())
+
+    @property
+    def every_beat(self) -> tuple[Pacing, ...]:
+        """With two before the recording, which give the tissue its history."""
+        first, gaps = self.beats[0], (self.first_interval + self.period, self.first_interval)
+        earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
+        return *earlier, *self.beats
+
+    def describe(self, start: float) -> str:
+        times = [f"{start + beat.arrival.min():.5g}" for beat in self.beats]
+        sites = len({beat.site for beat in self.beats})
+        shown = ", ".join([*times[:12], *["..."] * (len(times) > 12)])
+        return f"{len(times)} uneven beats from {sites} site(s), at {shown}"
+
+
+def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | None:
+    """None unless the waves part from each other, and differ in their intervals or their sites."""
+    if recording.frames * np.prod(recording.shape) > 4 * MOST_VALUES or min(recording.shape) < 8:
+        return None
+    tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask
+    v = np.where(tissue, recording.read(), np.float32(np.nan))
+    v = smoothed(v, 1.0, 0.7) if scales.noisy else v
+    duration, rise = scales.duration / recording.dt, scales.rise / recording.dt
+    found = find_beats(v, duration, rise)
+    if found.sweep is None or len(found.times) < 2 or found.sweep > np.diff(found.times).min():
+        return None
+    upstrokes = upstroke_times(v, duration, rise)
+    cuts = np.append(found.times, found.times[-1] + 2 * found.sweep + duration / 2) - duration / 4
+    arrivals = [_first_of(upstrokes, *pair) for pair in itertools.pairwise(cuts)]
+    patterns, of_beat = _patterns(arrivals, tissue)
+    if not patterns or (found.is_regular and len(patterns) == 1):
+        return None
+
+    width = scales.rise_length / min(recording.spacing)
+    sites = [(entry_of(x, tissue, width), *site_of(recording, x, tissue)) for x in patterns]
+    times = [_along(patterns[n], arrival) for n, arrival in zip(of_beat, arrivals, strict=True)]
+    late, entry = _first_of(upstrokes, cuts[-1], np.inf), sites[of_beat[-1]][0]
+    if np.isfinite(late[entry]).mean() > BEGUN:
+        times.append(times[-1] + np.nanmedian((late - times[-1])[entry]))
+        of_beat.append(of_beat[-1])
+    period = float(np.median(np.diff(found.times))) * recording.dt
+    beats = tuple(
+        Pacing(recording, period, recording.dt * x, *sites[n])
+        for x, n in zip(times, of_beat, strict=True)
+    )
+    before = recording.dt * _first_interval(v, found.times)
+    return UnevenPacing(**vars(beats[0]), beats=beats, first_interval=before)
+
+
+def _first_of(upstrokes: np.ndarray, begin: float, end: float) -> np.ndarray:
+    within = upstrokes[max(0, int(begin)) : int(min(end, len(upstrokes)))]
+    return np.fmin.reduce(within, initial=np.nan)
+
+
+def _patterns(arrivals: list[np.ndarray], tissue: np.ndarray) -> tuple[list[np.ndarray], list[int]]:
+    """The mean arrival map of each site's beats, and each beat's site."""
+    groups: list[list[np.ndarray]] = []
+    for arrival in sorted(arrivals, key=lambda x: -np.isfinite(x).sum()):
+        if np.isfinite(arrival).sum() < MAPPED * tissue.sum():
+            continue
+        own = _completed(arrival) - np.nanmedian(arrival)
+        alike = (x for x in groups if _likeness(x[0], arrival) > ALIKE)
+        if (group := next(alike, None)) is None:
+            groups.append(group := [])
+        group.append(own)
+    patterns = [np.mean(group, 0) for group in groups]
+    likenesses = ([_likeness(pattern, x) for pattern in patterns] for x in arrivals)
+    return patterns, [int(np.argmax(each)) for each in likenesses if each]
+
+
+def _completed(arrival: np.ndarray) -> np.ndarray:
+    return smoothed(filled_from_nearest(arrival, np.isfinite(arrival))[None], 0.7)[0]
+
+
+def _likeness(pattern: np.ndarray, arrival: np.ndarray) -> float:
+    known = np.isfinite(arrival)
+    if known.sum() < 3 or not (np.ptp(pattern[known]) and np.ptp(arrival[known])):
+        return 1.0
+    return float(np.corrcoef(pattern[known], _completed(arrival)[known])[0, 1])
+
+
+def _along(pattern: np.ndarray, arrival: np.ndarray) -> np.ndarray:
+    """The site's pattern at this beat's time and speed, which is less noisy than its own map."""
+    known = np.isfinite(arrival)
+    spread = np.var(pattern[known])
+    slope = np.cov(pattern[known], arrival[known], ddof=0)[0, 1] / spread if spread else 1
+    stretched = np.clip(slope, 0.5, 3) * pattern
+    return stretched + np.nanmedian(arrival - stretched)
+
+
+def _first_interval(v: np.ndarray, times: np.ndarray) -> float:
+    """In frames. It must explain the opening, and is near that before beats of the same size."""
+    mean = np.nan_to_num(np.nanmean(v.reshape(len(v), -1), 1))
+    intervals = np.diff(times)
+    longest, first = int(intervals.argmax()), int(times[0])
+    beat = mean[int(times[longest]) : int(times[longest + 1])]
+    beat = np.pad(beat, (0, len(beat) + 2 * first + 2), constant_values=beat[-3:].mean())
+    ages = np.arange(-2, len(beat) - first)
+    misses = np.array([np.mean((beat[max(age, 0) :][:first] - mean[:first]) ** 2) for age in ages])
+    likely = first + ages[misses <= 2 * misses.min() + 1e-4]
+    length = int(intervals.min())
+    sizes = np.array([mean[int(t) :][:length].sum() for t in times if t + length <= len(mean)])
+    order = np.argsort(sizes[1:])
+    guess = np.interp(sizes[0], sizes[1:][order], intervals[order]) if order.size else intervals[0]
+    return float(likely[np.abs(likely - guess).argmin()])

@@ -17,6 +17,7 @@ from hpcfit.inference.nudging import MAX_REFRACTORINESS
 from hpcfit.inference.observer import Runs
 from hpcfit.inference.probing import DIFFERENCE, Probed, probe, probe_one
 from hpcfit.inference.problem import Problem
+from hpcfit.inference.train_errors import TimedBeats
 from hpcfit.inference.trust_region import Iterate, TrustRegion, gauss_newton_step, least_squares
 
 MAX_STEPS = 500  # a frame; stiffer parameters count as diverged
@@ -81,13 +82,13 @@ class MemberIterate(Iterate):
 class Descent:
     """Derivatives are finite differences, which see across a model's sharp switches.
 
-    With `arrivals`, the errors are in those, and not in the frames.
+    The errors are those in the frames, unless something else is `compared`.
     """
 
     problem: Problem
     settings: DescentSettings
     rim: int
-    arrivals: Arrivals | None = None
+    compared: Arrivals | TimedBeats | None = None
 
     @property
     def probes(self) -> int:
@@ -236,8 +237,8 @@ class Descent:
 
     def _probe_batch(self, experiment: Experiment, batch: Runs) -> list[Probed]:
         observer = self.problem.of(experiment).observer(self.rim)
-        if self.arrivals:
-            return self.arrivals.probe(experiment, observer, batch)
+        if self.compared:
+            return self.compared.probe(experiment, observer, batch)
         return probe(experiment, observer, batch, range(experiment.distinct), experiment.settling)
 
     def _step(

@@ -74,7 +74,7 @@ def horizon_errors(
     if perception:
         perceptual = perception.distance(shown, perception.shrunk(jnp.nan_to_num(window)))
     if isinstance(pacemaker, BeatTrain):
-        timing = duration_errors(pacemaker, observer.dt, first, window, pictures)
+        timing = jnp.sum(duration_errors(pacemaker, observer.dt, first, window, pictures) ** 2)
     elif pacemaker:
         late, longer = beat_errors(pacemaker, observer.dt, first, window, pictures)
         timing = jnp.sum(observer.robust(late) ** 2 + longer**2)

@@ -4,12 +4,19 @@ A sum of squares trades a beat's duration against a shape that no model can matc
 what restitution is made of, so they are measured, beat by beat, on the mean of all cells' traces.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.inference.beat_errors import REACH, at_frames
+from hpcfit.inference.experiment import Experiment
+from hpcfit.inference.observer import Observer, Runs
+from hpcfit.inference.probing import Probed
 from hpcfit.numerics.shapes import Movie
 
 # Shares of the tallest beat's height, each with a weight. The first is so large that a duration
@@ -17,13 +24,15 @@ from hpcfit.numerics.shapes import Movie
 LEVELS = {0.5: 100.0, 0.2: 10.0}
 RAMP = 0.1  # of that height, over which a sample goes from below a level to above it
 LOCAL = 0.03  # a relative error, beyond which a beat is unlike the others
+FIRST_BEAT = 0.1  # its weight, since the interval before it is only a guess
+FACTS = 20  # independent ones in a beat, beside which a prior is weighed
 LONGEST = 2.0  # median intervals, of a beat's trace
 
 
 def duration_errors(
     train: BeatTrain, dt: float, first: Array, recorded: Movie, predicted: Movie
 ) -> Array:
-    """Weighted squares of the relative errors, for each cell. The movies begin at frame `first`."""
+    """Weighted so that their squares add up over the cells. The movies begin at frame `first`."""
     gaps = np.diff([begin for begin, _ in train.spans])
     reach = min(REACH * train.duration + dt, gaps.min() / 4)
     ages = np.arange(0, min(gaps.max(), LONGEST * np.median(gaps)), dt)
@@ -39,13 +48,52 @@ def duration_errors(
         """In frames, as (level, beat)."""
         sums = jnp.where(is_known, at_frames(jnp.nan_to_num(movie), frames), 0).sum(space)
         traces = sums / jnp.maximum(counts, 1)
-        low, top = jnp.where(is_timed, traces, 9).min(), jnp.where(is_timed, traces, -9).max()
-        heights = (traces - low) / jnp.maximum(top - low, 0.1)
+        # Each has its own rest, as a camera's baseline is known only to a few percent.
+        heights = jnp.where(is_timed, traces - jnp.where(is_timed, traces, 9).min(1)[:, None], 0)
+        heights /= jnp.maximum(heights.max(), 0.1)
         above = (jnp.clip((heights - level) / RAMP + 0.5, 0, 1) for level in LEVELS)
         return jnp.stack([jnp.sum(is_timed * each, 1) for each in above])
 
     lasted, lasts = durations(recorded), durations(predicted)
     errors = (lasts - lasted) / jnp.maximum(lasted.max(1, keepdims=True), 1)
-    squares = 2 * LOCAL**2 * (jnp.sqrt(1 + (errors / LOCAL) ** 2) - 1)
-    beats = jnp.maximum(is_timed.any(1).sum(), 1)
-    return counts.max() * jnp.array(list(LEVELS.values())) @ squares.sum(1) / beats
+    errors *= jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / LOCAL) ** 2)))
+    weights = counts.max() * jnp.array([*LEVELS.values()]) / jnp.maximum(is_timed.any(1).sum(), 1)
+    recorded_before = np.cumsum([begin >= 0 for begin, _ in train.spans]) - 1
+    trust = np.select([recorded_before > 0, recorded_before == 0], [1, FIRST_BEAT], 0)
+    return (jnp.sqrt(weights[:, None] * trust[None]) * errors).ravel()
+
+
+@dataclass(frozen=True)
+class TimedBeats:
+    """For a descent: the errors in all frames, with those in the durations at this `weight`.
+
+    It holds every run's movie at once, and so suits a cable.
+    """
+
+    weight: float
+
+    def probe(self, experiment: Experiment, observer: Observer, runs: Runs) -> list[Probed]:
+        layout, window = experiment.data.layout, experiment.data.window(0, experiment.fitted)
+        shared = observer, window, np.float32(self.weight)
+        grams, squares = layout.to_host(layout.run(_products, shared, None, runs)[1])
+        assert isinstance(experiment.source, BeatTrain)
+        count = np.array([FACTS * len(experiment.source.spans)])
+        size = np.array([float(window.size)])
+        each = zip(grams.astype(float), squares.astype(float), strict=True)
+        return [Probed.of([a[None], b[None], size, count], forgetting=False) for a, b in each]
+
+
+def _products(shared: Any, _: None, runs: Runs) -> tuple[None, tuple[Array, Array]]:
+    observer, window, weight = shared
+
+    def errors_of(run: Runs) -> Array:
+        params = observer.named(run.params)
+        state = observer.first_state(params, window[0], run.refractoriness, run.steps)
+        errors = observer.run(params, state, window, 0, run.steps, lambda x: x.innovation)[1]
+        movies = window[1:], jnp.nan_to_num(window[1:]) - errors
+        timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies)
+        return jnp.append(observer.robust(errors), -jnp.sqrt(weight * len(window)) * timed)
+
+    errors = jax.vmap(errors_of)(runs)
+    rows = jnp.concatenate([errors[:1], errors[1:] - errors[:1]])
+    return None, (jnp.matmul(rows, rows.T, precision="highest"), jnp.sum(errors**2, 1))

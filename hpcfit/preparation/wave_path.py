@@ -40,7 +40,7 @@ class WavePath:
         is_seen &= True if sheet.mask is None else sheet.mask
         spacing, times = min(sheet.spacing), arrivals[0][is_seen]
         cells = np.rint((times - times.min()) * scales.speed / spacing).astype(int)
-        if (count := cells.max() + 1) < FEWEST_CELLS:
+        if (count := int(cells.max()) + 1) < FEWEST_CELLS:
             return None
 
         def mean(picture: np.ndarray) -> np.ndarray:

@@ -299,6 +299,13 @@ def _polish(kit: _Kit) -> Stages:
     """From the right basin to the parameters: first on the patch, and then on the whole."""
     setup, patch, whole = kit.setup, kit.setup.patch, kit.setup.whole
     is_heart = bool(whole.recording.cloud)
+    if setup.inputs.path:  # which shows all that there is to see of the kinetics
+        durations = tuning.duration_descent(setup, refinement.TIMED.timing)
+        return [
+            kit.polish("fit the durations", durations, most=1),
+            kit.once("leave the path", choices.leave_the_path),
+            kit.polish("fit the conduction", tuning.conduction_descent(setup)),
+        ]
     most = 3 if patch.experiment.nudging and not is_heart else 1  # elsewhere each is dear
     stages: Stages = [kit.once("choose the stencil", choices.choose_stencil)] * (
         len(setup.stencils) > 1
@@ -306,9 +313,6 @@ def _polish(kit: _Kit) -> Stages:
     stages.append(
         kit.polish("polish on a patch", tuning.fine_descent(setup, patch, patch.safe_rim), most)
     )
-    if setup.inputs.path:  # which has shown all that there is to see of the kinetics
-        conduction = kit.polish("fit the conduction", tuning.conduction_descent(setup))
-        return [*stages, kit.once("leave the path", choices.leave_the_path), conduction]
     if whole.widest_rim:
         stages.append(kit.once("choose the rim", choices.choose_rim))
     if isinstance(source := setup.inputs.source, HiddenFoci) and source.arrivals:

@@ -17,6 +17,7 @@ from hpcfit.inference.stages.adam import Supervision
 from hpcfit.inference.stages.bootstrap import BootstrapSettings
 from hpcfit.inference.stages.search import Dropping, Starts
 from hpcfit.inference.stages.steady import SteadySettings
+from hpcfit.inference.train_errors import TimedBeats
 from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.setup import Setup
@@ -83,6 +84,21 @@ def timing_descent(setup: Setup) -> DescentOf:
     coarse, held = _coarse(setup, setup.whole), _untimed(setup)
     region = dataclasses.replace(coarse.region, iterations=8)
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
+
+
+def duration_descent(setup: Setup, weight: float) -> DescentOf:
+    """On the cable along the waves' path, where the valleys are long and iterations cheap."""
+    coarse = _coarse(setup, setup.patch)
+    region = dataclasses.replace(coarse.region, radius=0.3, iterations=60)
+    settings = dataclasses.replace(
+        coarse,
+        region=region,
+        resolution=setup.resolution,
+        least_gain=1e-3,
+        tolerance=1e-4,
+        difference=0.02,  # sees across the kinks that sampled upstrokes leave in the durations
+    )
+    return lambda estimate: Descent(setup.patch(estimate), settings, 0, TimedBeats(weight))
 
 
 def conduction_descent(setup: Setup) -> DescentOf:

@@ -1,13 +1,16 @@
 """One beat of each CellML or Myokit file, by hpcfit's defaults and by an independent solver."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
-from myokit_beats import duration_and_peak, voltages
 
 import hpcfit
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.myokit_beats import duration_and_peak, voltages
 
 PULSE = (10.0, 2.0, 25.0)  # its start and duration in ms, and its rate in mV/ms
 DT, FRAMES = 0.1, 8000

@@ -44,7 +44,7 @@ class MapSettings:
 
 @dataclass
 class Conduction:
-    """The logarithm of each pixel's factor on D, and its standard error. None flows where `dead`."""
+    """The logarithm of each pixel's factor on D, its standard error, and the `dead` pixels."""
 
     logs: np.ndarray
     errors: np.ndarray
@@ -66,7 +66,9 @@ class Conduction:
 
     def factors(self, on_cells: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """On the cells to which that function takes a picture."""
-        is_alive = on_cells(np.float32(self.dead)) < 0.25  # the outermost still meet live ones
+        is_alive = (
+            on_cells(self.dead.astype(np.float32)) < 0.25
+        )  # the outermost still meet live ones
         return np.exp(on_cells(self.logs), dtype=np.float32) * is_alive
 
 

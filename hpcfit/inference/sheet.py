@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
 class Sheet(eqx.Module):
     """A simulation with `cells` along each pixel's side, which takes `steps` a frame.
 
-    `pixels` know where each electrode lies beside its own. `factors` multiply each cell's diffusion.
+    `pixels` know where each electrode lies beside its own. `factors` multiply each cell's D.
     """
 
     simulation: Simulation

@@ -59,7 +59,7 @@ def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | N
     upstrokes = upstroke_times(v, duration, rise)
     cuts = np.append(found.times, found.times[-1] + 2 * found.sweep + duration / 2) - duration / 4
     arrivals = [_first_of(upstrokes, *pair) for pair in itertools.pairwise(cuts)]
-    patterns, of_beat = _patterns(arrivals, tissue)
+    patterns, of_beat = _patterns(arrivals, tissue, max(rise, 1))
     if not patterns or (found.is_regular and len(patterns) == 1):
         return None
 
@@ -84,17 +84,26 @@ def _first_of(upstrokes: np.ndarray, begin: float, end: float) -> np.ndarray:
     return np.fmin.reduce(within, initial=np.nan)
 
 
-def _patterns(arrivals: list[np.ndarray], tissue: np.ndarray) -> tuple[list[np.ndarray], list[int]]:
-    """The mean arrival map of each site's beats, and each beat's site."""
+def _patterns(
+    arrivals: list[np.ndarray], tissue: np.ndarray, rise: float
+) -> tuple[list[np.ndarray], list[int]]:
+    """The mean arrival map of each site's beats, and each beat's site.
+
+    Maps that differ by less than half of an upstroke's `rise` may differ by their noise alone.
+    """
     groups: list[list[np.ndarray]] = []
     for arrival in sorted(arrivals, key=lambda x: -np.isfinite(x).sum()):
         if np.isfinite(arrival).sum() < MAPPED * tissue.sum():
             continue
         own = _completed(arrival) - np.nanmedian(arrival)
-        alike = (x for x in groups if _likeness(x[0], arrival) > ALIKE)
-        if (group := next(alike, None)) is None:
-            groups.append(group := [])
-        group.append(own)
+        alike = (
+            group
+            for group in groups
+            if _likeness(group[0], arrival) > ALIKE or np.nanstd(group[0] - arrival) < rise / 2
+        )
+        if (home := next(alike, None)) is None:
+            groups.append(home := [])
+        home.append(own)
     patterns = [np.mean(group, 0) for group in groups]
     likenesses = ([_likeness(pattern, x) for pattern in patterns] for x in arrivals)
     return patterns, [int(np.argmax(each)) for each in likenesses if each]

@@ -35,7 +35,7 @@ class WavePath:
         """None if the beats come from several sites, or cross the view within a few cells."""
         if not sheet.is_sheet or len({beat.site for beat in pacing.beats}) > 1:
             return None
-        arrivals = [resampled(np.float32(x.arrival), pacing.view, sheet) for x in pacing.beats]
+        arrivals = [resampled(x.arrival, pacing.view, sheet) for x in pacing.beats]
         is_seen = np.isfinite(sheet.read(slice(8))).any(0) & np.isfinite(arrivals[0])
         is_seen &= True if sheet.mask is None else sheet.mask
         spacing, times = min(sheet.spacing), arrivals[0][is_seen]

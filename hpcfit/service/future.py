@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from hpcfit.service.jobs.scenario import Lesion, Scenario
 from hpcfit.service.results.fitted import Fitted, combined
 from hpcfit.service.simulating import MAX_FRAMES, checked_steps, free_run
 from hpcfit.solvers.simulation import Simulation, steps_for
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Future:
             raise InputError(
                 f"no stimulus falls within the forecast, from {last:g} to {end:g} on the "
                 "recording's clock"
+            )
+        if scenario.stimulus is None and "beats" in fitted.result.summary.get("pacing", {}):
+            log.warning(
+                "Uneven pacing does not go on by itself; give its next beats in a scenario."
             )
         stimuli = fitted.job.stimulus if scenario.stimulus is None else acting
         future = cls(fitted, scenario, (), kept)

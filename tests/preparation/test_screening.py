@@ -241,15 +241,15 @@ def test_two_pictures_of_one_polarity_are_warned_of(tmp_path):
         assert f"--crop 0:{picture.shape[1]},0:{picture.shape[2]} " in said(facts)
 
 
-def test_irregular_beats_are_listed_and_stop_a_fit(tmp_path):
+def test_irregular_beats_are_listed_and_stop_a_fit_that_finds_no_source(tmp_path):
     times = [20, 90, 160, 212]
     movie = filmed(np.clip(action_potentials(*times, duration=30), 0, 1))
     facts = inspected(movie, tmp_path)
     assert facts["beats"] == pytest.approx(np.add(times, 1), abs=1.5)
     assert facts["period"] is None
     with pytest.raises(InputError, match=r"irregular.*--frames"):
-        hpcfit.fit(movie, dx=1, dt=1)
-    assert inspected(movie, tmp_path, frames=":205")["can_be_fitted"]
+        hpcfit.fit(movie, dx=1, dt=1, settings={"defaults": 7})
+    assert facts["can_be_fitted"]
 
 
 def test_a_stretch_with_no_whole_wave_is_warned_of(tmp_path):

@@ -1,6 +1,7 @@
 """A spiral as a laboratory films it, by finite volumes that share no code with hpcfit."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -63,6 +64,7 @@ class Shoot:
     """`blur` is in pixels, `exposure` in frame intervals, and `noise` in the waves' height.
 
     "D" is across the fibres, and `ratio` times that is along them. They turn by a radian.
+    A `scar` multiplies the diffusion, as a function of y and x from -0.5 to 0.5.
     """
 
     parameters: dict[str, float]
@@ -77,6 +79,7 @@ class Shoot:
     blur: float = 1.0
     exposure: float = 1.0
     noise: float = 0.04
+    scar: Callable = lambda y, x: 1.0
 
     def film(self, rng):
         size, h = self.pixels * self.cells, self.dx / self.cells
@@ -85,6 +88,7 @@ class Shoot:
         across = self.parameters["D"]
         extra, (s, c) = across * (self.ratio - 1), (np.sin(angle), np.cos(angle))
         tensor = jnp.array([across + extra * s * s, across + extra * c * c, extra * s * c])
+        tensor *= self.scar(y, x)
         turn = np.arctan2(y - rng.uniform(-0.04, 0.04), x - rng.uniform(0.02, 0.08)) / 2 / np.pi % 1
         state = [jnp.array(0.95 * (turn < 0.15)), jnp.array(1.8 * ((turn > 0.1) & (turn < 0.5)))]
         fastest = 4 * (2 * across + extra) / h**2 + 2 * self.parameters["k"]

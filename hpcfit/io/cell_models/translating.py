@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from hpcfit.errors import InputError
 from hpcfit.io.cell_models.parsing import MAX_DEPTH, TOO_DEEP, import_myokit
 from hpcfit.models.equations import (
@@ -20,6 +22,8 @@ from hpcfit.models.equations import (
     term,
 )
 
+TIME = leaf("parameter", "the time")
+MOMENTS = np.array([0, 137.3, 291.7, 463.1, 779.9])  # ms
 MAX_FIELDS = 200
 MAX_TERMS = 20_000
 OPERATIONS = {
@@ -44,12 +48,13 @@ def equations_of(model: Any, name: str) -> Equations:
         raise InputError(f"its {len(states)} variables are past the limit of {MAX_FIELDS}")
     if (voltage := guess.membrane_potential(model)) is None:
         raise InputError("it has no membrane potential; name that variable membrane.V")
-    translator = _Translator(model, guess.stimulus_current(model))
+    translator = _Translator(model, _stimulus(model))
     rates = [translator.term_of(state.rhs()) for state in states]
     if len(in_order(rates)) > MAX_TERMS:
         raise InputError(f"its equations are past the limit of {MAX_TERMS:,} operations")
     initial = model.initial_values(as_floats=True)
     first, offset, scale = _in_millivolts(voltage, translator, initial)
+    rates = _between_pulses(rates, first, translator, initial, _size(model.time(), "ms"))
 
     order = [first, *(index for index in range(len(states)) if index != first)]
     read = parameters_in(rates)
@@ -68,12 +73,13 @@ def equations_of(model: Any, name: str) -> Equations:
 
 
 class _Translator:
-    """The stimulus and whatever a simulator would supply are 0, and so is the time."""
+    """The stimulus and whatever a simulator would supply are 0."""
 
     def __init__(self, model: Any, stimulus: Any) -> None:
         self.constants: dict[Any, float] = {}
         self.known = {state.qname(): leaf("field", i) for i, state in enumerate(model.states())}
-        silent = [stimulus, *map(model.binding, ("time", "pace", "diffusion_current"))]
+        self.known[model.time().qname()] = TIME
+        silent = [stimulus, *map(model.binding, ("pace", "diffusion_current"))]
         self.known |= {x.qname(): leaf("number", 0.0) for x in silent if x is not None}
 
     def of_variable(self, variable: Any) -> Term:
@@ -113,6 +119,26 @@ class _Translator:
             whole = term("floor", term("truediv", *x))
             return whole if kind == "Quotient" else term("sub", x[0], term("mul", whole, x[1]))
         raise InputError(f"it uses the operation '{kind}', which hpcfit does not have")
+
+
+def _stimulus(model: Any) -> Any:
+    """Myokit's guess may be anything that depends on the time, such as a drug's share."""
+    from myokit.lib import guess
+
+    found = guess.stimulus_current(model)
+    names = () if found is None else (found.name(), found.label(), found.meta.get("oxmeta"))
+    return found if any("st" in (name or "").lower() for name in names) else None
+
+
+def _between_pulses(
+    rates: list[Term], voltage: int, translator: _Translator, initial: list[float], ms: float
+) -> list[Term]:
+    """With the time held at a moment when no stimulus under another name is on."""
+    constants = {x.qname(): value for x, value in translator.constants.items()}
+    with np.errstate(all="ignore"):
+        slopes = evaluate(rates[voltage], np.array(initial), constants | {TIME.value: MOMENTS / ms})
+    moment = MOMENTS[np.argmax(slopes == np.median(slopes))]
+    return list(substituted(rates, {TIME: leaf("number", float(moment / ms))}))
 
 
 def _in_millivolts(

@@ -15,6 +15,7 @@ MAPS = {
     "apd50": ("APD50", "viridis", "time"),
     "speed": ("conduction speed", "viridis", "speed"),
     "phase": ("last phase, and tracks of cores", "twilight", ""),
+    "D_error_map": ("error of the local D", "magma", "D"),
     "uncertainty_map": ("uncertainty of v, as an RMS", "magma", ""),
 }
 # Rounding is no pattern: resting tissue has one phase, and a sure inside one colour.

@@ -24,7 +24,8 @@ GROUP = "domain"
 class Domain:
     """`maps` are logarithms of local factors. `pacing` holds the pacemaker's weight and delay, and
     `timing` its period, duration and span, with time counted from the last frame. `fibre_angle`
-    is in degrees, where it varies. `map_errors` are those of some of the logarithms, and are not read back.
+    is in degrees, where it varies. `map_errors` are those of some of the logarithms, and are not
+    read back.
     """
 
     view: FieldOfView

@@ -36,6 +36,8 @@ def write_filtered_frames(file: Any, setup: Setup, estimate: Estimate) -> Path:
         for name, values in zip(names, state, strict=True) if file else ():
             file[name][frame] = on_pixels(values, view, survey.pixels)
         shown = resampled(state[:2], view, filter_.recording)
+        if fit.conduction:  # where nothing happens, the phase would show rotors
+            shown = np.where(fit.conduction.dead, np.nan, shown)
         film.expose(frame, shown[:1], shown[-1:], (picture[None] - offset) / gain)
 
     for first, fields in _before_the_filter(setup, estimate, frames.start):

@@ -5,6 +5,8 @@ from typing import Any
 from hpcfit.inference.ensemble import Members, Status
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.space import ParameterSpace
+from hpcfit.preparation.pacing import Pacing
+from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.reporting import as_reported, instrument_and_grid
 from hpcfit.recipes.verdict import determined, members_agree
@@ -17,7 +19,7 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
     """There are no findings where no member survived."""
     space, estimate = as_reported(inputs, estimate)
     members, survey = estimate.members, inputs.survey
-    summary = {
+    summary: dict[str, Any] = {
         "recording": survey.recording.name,
         "conditioning": survey.conditioning,
         "model": estimate.model,
@@ -42,9 +44,13 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
         summary["pacing"] = {
             "period": pacing.period,
             "first": survey.recording.start + pacing.phase,
-            "site": dict(zip(pacing.view.coordinates, pacing.site, strict=True)),
-            "inside": pacing.inside,
+            **_site(pacing),
         }
+    if isinstance(pacing, UnevenPacing):
+        summary["pacing"]["beats"] = [
+            {"time": survey.recording.start + float(beat.arrival.min()), **_site(beat)}
+            for beat in pacing.beats
+        ]
     outcome = {
         "verdict": verdict.grade,
         "state": "failed" if verdict.failure else "finished",
@@ -63,6 +69,11 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
         "sites": findings.sites,
     }
     return summary | outcome | instrument_and_grid(inputs, estimate) | _members(space, members)
+
+
+def _site(pacing: Pacing) -> dict[str, Any]:
+    site = dict(zip(pacing.view.coordinates, pacing.site, strict=True))
+    return {"site": site, "inside": pacing.inside}
 
 
 def _units(space: ParameterSpace, known: dict[str, str]) -> dict[str, str]:

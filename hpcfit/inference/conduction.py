@@ -29,6 +29,7 @@ class MapSettings:
     Args:
         width: Pixels over which the evidence is pooled, as far as the filter remembers.
         edge: The price of an edge, in the typical pixel's information.
+        shrinkage: The share of a departure from the typical pixel that this price takes away.
         longest: The largest change in one pass.
         limits: Of the map.
         slow: Where it is lower all round a patch that shows no wave, that patch is dead tissue.
@@ -37,6 +38,7 @@ class MapSettings:
 
     width: float
     edge: float
+    shrinkage: float
     longest: float
     limits: tuple[float, float]
     slow: float
@@ -92,7 +94,8 @@ def next_map(
     area = 4 * np.pi * settings.width**2
     noise = 1 / np.sqrt(area * information + 1)
     left = ndimage.gaussian_filter((logs + change - found) ** 2, settings.width)
-    errors = np.sqrt(noise**2 + left + (found - logs) ** 2)
+    shrunk = settings.shrinkage * (found - np.median(found))
+    errors = np.sqrt(noise**2 + left + (found - logs) ** 2 + shrunk**2)
     return Conduction(found, errors, _dead(settings, found - np.median(found), gain, earlier.dead))
 
 

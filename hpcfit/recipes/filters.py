@@ -54,7 +54,14 @@ PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit t
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
 RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid's error hides it
 RIGHT_MODEL = 0.98  # of a free cycle's variance; the tissue's own model leaves a tenth of the rest
-MAPS = MapSettings(width=1.5, edge=0.12, longest=0.7, limits=(-3.0, 1.2), slow=-0.25)
+MAPS = MapSettings(
+    width=1.5,  # pixels; the errors behind a slow place would make a sharper map swing
+    edge=0.12,  # even tissue then stays within 1%
+    shrinkage=0.1,  # as measured on scars with a third of the diffusion
+    longest=0.7,  # the errors are about linear over a factor of two
+    limits=(-3.0, 1.2),  # lower is as good as dead, and higher costs time steps
+    slow=-0.25,
+)
 
 
 def is_settled(fit: Filtered) -> bool:

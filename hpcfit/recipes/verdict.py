@@ -98,6 +98,10 @@ def judge(
             "the model ran on one grid only, whose error the standard errors leave out; a second "
             "fit with tissue.refine = 2, or for scattered points with half the --dx, would show it"
         )
+    if fit and fit.conduction:
+        warnings.append(
+            "the diffusion varies, as D_map shows, and the standard errors leave out that map's own"
+        )
     if inside and inside.undetermined > NOTABLE and not failure:
         warnings.append(
             f"the waves in {inside.undetermined:.0%} of the tissue are not determined: fits that "

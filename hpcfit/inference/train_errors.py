@@ -52,7 +52,7 @@ def duration_errors(
         heights = jnp.where(is_timed, traces - jnp.where(is_timed, traces, 9).min(1)[:, None], 0)
         heights /= jnp.maximum(heights.max(), 0.1)
         above = (jnp.clip((heights - level) / RAMP + 0.5, 0, 1) for level in LEVELS)
-        return jnp.stack([jnp.sum(is_timed * each, 1) for each in above])
+        return jnp.stack([_first_stretch(each, is_timed).sum(1) for each in above])
 
     lasted, lasts = durations(recorded), durations(predicted)
     errors = (lasts - lasted) / jnp.maximum(lasted.max(1, keepdims=True), 1)
@@ -61,6 +61,13 @@ def duration_errors(
     recorded_before = np.cumsum([begin >= 0 for begin, _ in train.spans]) - 1
     trust = np.select([recorded_before > 0, recorded_before == 0], [1, FIRST_BEAT], 0)
     return (jnp.sqrt(weights[:, None] * trust[None]) * errors).ravel()
+
+
+def _first_stretch(above: Array, is_timed: Array) -> Array:
+    """A later bump, as from a stimulus that failed to capture, is no part of a beat."""
+    has_risen = jax.lax.cummax(above, 1) == 1
+    falling = jax.lax.cummin(jnp.where(has_risen & is_timed, above, 1), 1)
+    return is_timed * jnp.where(has_risen, falling, above)
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def ionic_model(equations: Equations) -> IonicModel:
     for index, (name, rest) in list(enumerate(equations.initial.items()))[1:]:
         fields.append(Field(name, rest, float(behind[index]), _limits(beat.states[index])))
     constants = (
-        Parameter(name, value, unit=None if value > 0 else 0.1 * abs(value) or 1.0)
+        Parameter(name, value, unit=None if value > 0 else abs(value) / 2 or 1.0)
         for name, value in equations.constants.items()
     )
     is_gate = beat.decay.max(1) > GATE_DECAY * rate

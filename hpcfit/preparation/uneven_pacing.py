@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,13 @@ from hpcfit.analysis.beats import find_beats, upstroke_times
 from hpcfit.measurements.recording import Recording
 from hpcfit.numerics.filters import filled_from_nearest, smoothed
 from hpcfit.preparation.pacing import MOST_VALUES, Pacing, entry_of, site_of
+from hpcfit.preparation.resampling import binned
 from hpcfit.preparation.scales import Scales
 
+USUAL_VALUES, LEAST_SIDE = 2**23, 24  # a larger movie is binned, down to so many cells
 ALIKE = 0.8  # the correlation of two beats' arrival times, from which on they share a site
 MAPPED = 0.6  # of the tissue; a beat that reaches less cannot show a site of its own
+SOONEST = 0.7  # of the shortest interval, that the one before the first beat has at least
 BEGUN = 0.3  # of a site, that a beat must have reached by the last frame
 
 
@@ -47,7 +51,11 @@ class UnevenPacing(Pacing):
 
 def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | None:
     """None unless the waves part from each other, and differ in their intervals or their sites."""
-    if recording.frames * np.prod(recording.shape) > 4 * MOST_VALUES or min(recording.shape) < 8:
+    excess = (recording.frames * math.prod(recording.shape) / USUAL_VALUES) ** (
+        1 / len(recording.shape)
+    )
+    recording = binned(recording, min(math.ceil(excess), min(recording.shape) // LEAST_SIDE))
+    if recording.frames * math.prod(recording.shape) > MOST_VALUES or min(recording.shape) < 8:
         return None
     tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask
     v = np.where(tissue, recording.read(), np.float32(np.nan))
@@ -133,10 +141,10 @@ def _first_interval(v: np.ndarray, times: np.ndarray) -> float:
     """In frames. It must explain the opening, and is near that before beats of the same size."""
     mean = np.nan_to_num(np.nanmean(v.reshape(len(v), -1), 1))
     intervals = np.diff(times)
-    longest, first = int(intervals.argmax()), int(times[0])
+    longest, first = int(intervals.argmax()), max(1, int(times[0]))
     beat = mean[int(times[longest]) : int(times[longest + 1])]
     beat = np.pad(beat, (0, len(beat) + 2 * first + 2), constant_values=beat[-3:].mean())
-    ages = np.arange(-2, len(beat) - first)
+    ages = np.arange(max(-2, int(SOONEST * intervals.min()) - first), len(beat) - first)
     misses = np.array([np.mean((beat[max(age, 0) :][:first] - mean[:first]) ** 2) for age in ages])
     likely = first + ages[misses <= 2 * misses.min() + 1e-4]
     length = int(intervals.min())

@@ -44,14 +44,16 @@ def resting_duration(model: Model, params: Params) -> float:
     cell = Simulation(model, Grid(()))
     values = {name: float(np.median(params[name])) for name in model.parameter_names}
     state = cell.state_from(model.fields[0].rest + 0.6 * height_of(model), parameters=values)
-    dt, elapsed = 1 / float(model.fastest_rate(values)), 0.0
-    while (steps := steps_for(cell, values, dt)) < 10**5:
+    with np.errstate(all="ignore"):
+        rate = model.fastest_rate({name: np.float64(x) for name, x in values.items()})
+        dt, elapsed = float(1 / np.float64(rate)), 0.0
+    while 0 < dt < math.inf and (steps := steps_for(cell, values, dt)) < 10**5:
         state, v = excitations(cell, values, state, *_arrays(dt, steps), Stimulus(0.0, -2.0, 1.0))
         if (down := np.flatnonzero(np.asarray(v) < 0.2)).size:
             return elapsed + dt * (down[0] + 1)
         elapsed += dt * FRAMES
         dt = elapsed / FRAMES
-    raise InputError(f"with these parameters, a cell of {model.name} never recovers from a beat")
+    raise InputError(f"with these parameters, a cell of {model.name} has no beat that ends")
 
 
 def threshold(simulation: Simulation, params: Params, site: np.ndarray, duration: float) -> float:

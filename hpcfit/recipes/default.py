@@ -299,7 +299,7 @@ def _polish(kit: _Kit) -> Stages:
     """From the right basin to the parameters: first on the patch, and then on the whole."""
     setup, patch, whole = kit.setup, kit.setup.patch, kit.setup.whole
     is_heart = bool(whole.recording.cloud)
-    if setup.inputs.path:  # which shows all that there is to see of the kinetics
+    if setup.inputs.path and setup.inputs.is_filmed:  # real tissue, whose shape no model has
         durations = tuning.duration_descent(setup, refinement.TIMED.timing)
         return [
             kit.polish("fit the durations", durations, most=1),
@@ -313,6 +313,8 @@ def _polish(kit: _Kit) -> Stages:
     stages.append(
         kit.polish("polish on a patch", tuning.fine_descent(setup, patch, patch.safe_rim), most)
     )
+    if setup.inputs.path:
+        stages.append(kit.once("leave the path", choices.leave_the_path))
     if whole.widest_rim:
         stages.append(kit.once("choose the rim", choices.choose_rim))
     if isinstance(source := setup.inputs.source, HiddenFoci) and source.arrivals:

@@ -202,10 +202,10 @@ class Filters:
             usual=usual,
             most=fewest if to_the_end and is_wrong(fit) else round(leeway * usual),
             has_served=has_served,
-            maps=MAPS if self.may_map(estimate) else None,
+            maps=MAPS if self._may_map(estimate) and (fit.conduction or fit.cells == 1) else None,
         )
 
-    def may_map(self, estimate: Estimate) -> bool:
+    def _may_map(self, estimate: Estimate) -> bool:
         """A few electrodes say too little of each place."""
         inputs = self.setup.inputs
         is_open = inputs.options.eighth_defaults and inputs.options.tissue.fields == "auto"

@@ -31,7 +31,7 @@ from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
 from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced, UnevenlyPaced
 from hpcfit.recipes.survey import Survey
-from hpcfit.recipes.tissue import check_sites
+from hpcfit.recipes.tissue import check_sites, per_height
 
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
 TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
@@ -143,6 +143,10 @@ class Inputs:
 def make_inputs(request: Request) -> Inputs:
     options, rows, mentions = request.options, list(request.rows), _mentions(request)
     models = _candidate_models(request, mentions)
+    if request.model:
+        options = options.model_copy(
+            update={"stimulus": per_height(options.stimulus, request.model)}
+        )
     raw, measurement = _on_a_voltages_scale(request, models[0])
     look = FirstLook(raw, options)
     doubts = find_doubts(look) if options.fourth_defaults and not measurement else []
@@ -205,6 +209,8 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
+    if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
+        raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
     path = None
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)

@@ -88,10 +88,11 @@ class StimulusSettings(Site):
     period: Positive | None = None
     count: Count | None = None
 
-    @property
-    def end(self) -> float:
-        later = self.period * ((self.count or math.inf) - 1) if self.period else 0
-        return self.start + later + self.duration
+    def acts_between(self, begin: float, end: float) -> bool:
+        if not self.period:
+            return begin - self.duration < self.start < end
+        over = max(0, math.floor((begin - self.duration - self.start) / self.period) + 1)
+        return over < (self.count or math.inf) and self.start + over * self.period < end
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -175,5 +176,5 @@ class Options(Table):
 
     @property
     def eighth_defaults(self) -> bool:
-        """Whether the filter maps the diffusion where the data asks for that."""
+        """Whether scars and uneven beats are found, and a wave's height fades with the light."""
         return self.defaults not in (1, 2, 3, 4, 5, 6, 7)

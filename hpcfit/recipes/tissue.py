@@ -13,6 +13,7 @@ from hpcfit.forcing.stimulus import Stimulus
 from hpcfit.geometry.geometry import Geometry
 from hpcfit.geometry.grid import Grid
 from hpcfit.geometry.view import FieldOfView, Region
+from hpcfit.models.ionic import height_of
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Params
 from hpcfit.parallel.layout import Layout
@@ -88,6 +89,14 @@ def with_amplitudes(
         amplitude = found[key] if each.amplitude is None else each.amplitude
         completed.append(each.model_copy(update={"amplitude": amplitude}))
     return tuple(completed)
+
+
+def per_height(stimuli: Sequence[StimulusSettings], model: Model) -> tuple[StimulusSettings, ...]:
+    """A job gives a model file its currents in mV/ms, and a fit counts in wave heights."""
+    return tuple(
+        x.model_copy(update={"amplitude": x.amplitude and x.amplitude / height_of(model)})
+        for x in stimuli
+    )
 
 
 def _around(

@@ -23,6 +23,8 @@ from hpcfit.service.results.fitted import Fitted, combined
 from hpcfit.service.simulating import MAX_FRAMES, checked_steps, free_run
 from hpcfit.solvers.simulation import Simulation, steps_for
 
+LARGE_CHARGE = 10  # wave heights, of one pulse
+
 log = logging.getLogger(__name__)
 
 
@@ -45,24 +47,37 @@ class Future:
         check_sites("stimulus", given, view)
         check_sites("lesion", scenario.lesion, view)
         end = last + kept[-1] * fitted.pixels.dt
-        acting = [each for each in given if each.start < end and each.end > last]
-        if given and not acting:
+        if given and not any(each.acts_between(last, end) for each in given):
             raise InputError(
                 f"no stimulus falls within the forecast, from {last:g} to {end:g} on the "
                 "recording's clock"
             )
-        if scenario.stimulus is None and "beats" in fitted.result.summary.get("pacing", {}):
-            log.warning(
-                "Uneven pacing does not go on by itself; give its next beats in a scenario."
-            )
-        stimuli = fitted.job.stimulus if scenario.stimulus is None else acting
         future = cls(fitted, scenario, (), kept)
         if not future._tissue(kept[-1] - 1).any():
             raise InputError("its lesions leave no tissue")
-        params = future._params({})
-        checked_steps(future._whole, params, fitted.pixels.dt)
-        stimuli = with_amplitudes(stimuli, fitted.model, params, view)
-        return dataclasses.replace(future, stimuli=stimuli)
+        checked_steps(future._whole, future._params({}), fitted.pixels.dt)
+        if scenario.stimulus is None:  # the pacing goes on as it was, whatever a drug does
+            stimuli = with_amplitudes(fitted.stimuli, fitted.model, fitted.params({}), view)
+        else:
+            stimuli = with_amplitudes(given, fitted.model, future._params({}), view)
+        for doubt in future._doubts(given):
+            log.warning("%s", doubt)
+        acting = [each for each in stimuli if each.acts_between(last, end)]
+        return dataclasses.replace(future, stimuli=acting)
+
+    def _doubts(self, given: Sequence[StimulusSettings]) -> Iterator[str]:
+        view, pacing = self.fitted.domain.view, self.fitted.result.summary.get("pacing", {})
+        if self.scenario.stimulus is None and "beats" in pacing:
+            yield "Uneven pacing does not go on by itself; give its next beats in a scenario."
+        for number, lesion in enumerate(self.scenario.lesion, 1):
+            if self._first_frame(lesion) >= self.kept[-1]:
+                yield f"lesion[{number}] starts after the forecast has ended."
+        tissue = self._tissue(0)
+        for number, each in enumerate(given, 1):
+            if not (cells_of(each, view, view.everywhere) & tissue).any():
+                yield f"stimulus[{number}] lies wholly within a lesion."
+            if (charge := abs(each.amplitude or 0) * each.duration) > LARGE_CHARGE:
+                yield f"stimulus[{number}] adds {charge:.3g} wave heights; is its amplitude in mV?"
 
     def states(self, factors: Params) -> Iterator[np.ndarray]:
         """In the kept frames, with the parameters further scaled. A lesion stays at rest."""

@@ -57,8 +57,8 @@ def run_simulation(job: Job, out: Path, source: str) -> None:
     )
     check_names(declared, settings.parameters, f"{source}: simulate.parameters", model.name)
     params = completed(declared, settings.parameters)
-    for p in (p for p in declared if params[p.name] < 0 and not p.unit):
-        raise InputError(f"{source}: simulate: parameters.{p.name} should not be negative")
+    if negative := [p.name for p in declared if params[p.name] < 0 and not p.unit]:
+        raise InputError(f"{source}: simulate: parameters.{negative[0]} should not be negative")
     try:
         steps = job.solver.steps or checked_steps(simulation, params, settings.dt)
         stimuli = with_amplitudes(stimuli, model, params, view)

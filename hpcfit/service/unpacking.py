@@ -53,6 +53,11 @@ def _with_earlier_result(job: Job, given: Given) -> Job:
     earlier, settings = load(job.fit.start_from), job.model
     if "network" in earlier.summary or settings.name not in ("auto", earlier.model):
         raise InputError(f"fit.start_from: {job.fit.start_from} is no fit of {settings.name}")
+    if not given.model and earlier.model not in all_models():
+        raise InputError(
+            f"fit.start_from: {job.fit.start_from} is a fit of your own model, '{earlier.model}'; "
+            "name its file with --model"
+        )
     declared = (given.model or get_model(earlier.model)).parameters
     tied = {p.name for p in declared if p.tied_to} - set(settings.free)
     own = {

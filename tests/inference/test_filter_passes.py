@@ -46,7 +46,9 @@ def run(monkeypatch):
         calibration = Calibration.of_a_voltage(ONES.shape, 1.0)
         fit = Filtered(*map(np.zeros, (1, 4, 0)), 1, np.zeros((1, 2, 2)), calibration, 0.02, None)
         unknowns = Unknowns(np.arange(5) == 0, *(np.full(5, x) for x in (-9.0, 9.0, 0.0, 1e3)))
-        rules = SimpleNamespace(**RULES | changed, most=len(script), has_served=lambda _: False)
+        rules = SimpleNamespace(
+            **RULES | changed, most=len(script), has_served=lambda _: False, maps=None
+        )
         stage = filtering.Filtering(
             name="",
             cost=1,

@@ -1,5 +1,6 @@
 """Beats at any times and from any sites."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -7,6 +8,8 @@ from support import reference
 from support.cases import shared_data
 
 import hpcfit
+from hpcfit.forcing.beat_train import BeatTrain
+from hpcfit.inference.train_errors import duration_errors
 from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.scales import measure_scales
 from hpcfit.preparation.uneven_pacing import find_uneven_pacing
@@ -40,6 +43,28 @@ def test_each_beat_has_its_own_time_and_site():
     assert [beat.arrival.min() for beat in pacing.beats] == pytest.approx(times, abs=1.5)
     np.testing.assert_allclose([beat.site for beat in pacing.beats], sites, atol=1)
     assert pacing.first_interval == pytest.approx(120, abs=3)
+
+
+@pytest.mark.parametrize("first", [-6, 2, 5])
+def test_a_beat_that_opens_the_recording_is_fired_once(first):
+    pacing = found_in(drawn([(time, (6, 7)) for time in (first, 120, 240, 325, 470)]))
+    assert np.diff([beat.arrival.min() for beat in pacing.every_beat]).min() > 55
+
+
+def test_a_stimulus_that_fails_to_capture_lengthens_no_beat():
+    times, onsets = np.arange(400.0)[:, None], np.array([10.0, 130, 300])
+    delay = onsets[:, None] + np.arange(8)
+    beats = sum(expit(times - x) * expit((x + 50 - times) / 3) for x in delay)
+    bump = 0.3 * (np.abs(times - 240) < 10)
+    train = BeatTrain(
+        jnp.ones(delay.shape),
+        jnp.array(delay),
+        tuple((x, x + 9) for x in onsets.tolist()),
+        lead_in=0,
+        duration=2.0,
+    )
+    errors = duration_errors(train, 1.0, jnp.array(0), jnp.array(beats + bump), jnp.array(beats))
+    assert np.abs(errors).max() < 1e-3
 
 
 @pytest.mark.parametrize("speed", [1.5, 1000])

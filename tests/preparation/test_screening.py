@@ -332,7 +332,7 @@ def test_a_large_movie_is_seen_in_an_excerpt(tmp_path, monkeypatch):
 def test_a_real_premature_beat(premature):
     facts = inspected(shared_data(f"cosmas/s1s2_p{premature}.npz"), dx=1, dt=1)
     assert np.diff(facts["beats"][:4]) == pytest.approx([150, 150, premature], abs=2)
-    assert (len(facts["beats"]), facts["polarity"], facts["can_be_fitted"]) == (5, "up", False)
+    assert (len(facts["beats"]), facts["polarity"], facts["can_be_fitted"]) == (5, "up", True)
 
 
 def test_a_real_motion_signal_with_every_frame_repeated():

@@ -130,6 +130,7 @@ def test_restitution_is_that_of_a_paced_cable(fitted):
             "[[stimulus]]\nduration = 1\nstart = 5",
             "no stimulus falls within the forecast, from 61.25",
         ),
+        ("[[stimulus]]\nduration = 1\nstart = 5\nperiod = 50", "no stimulus falls within"),
         ("[scale]\nepso = 2", "did you mean 'eps0'"),
         ("[scale]\nk = -1", "scale.k"),
         ("[scale]\nk = 1e30", "over 100,000 steps"),
@@ -170,7 +171,7 @@ def test_chosen_conductances_of_a_model_file_are_fitted_and_others_can_be_scaled
     pulses = hpcfit.Stimulus(30.0 * (np.arange(48) < 6), start=3, duration=2, period=120)
     v = cable.run(cable.state_from(), truth, dt=1, frames=300, forcing=pulses)[:, 0]
     movie = np.asarray(v - model.fields[0].rest) / model.height
-    pulse = {"amplitude": 30 / model.height, "start": 2, "duration": 2, "period": 120}
+    pulse = {"amplitude": 30, "start": 2, "duration": 2, "period": 120}
     settings = {"stimulus": [pulse | {"box": [[0, 1]]}], "fit.standard_errors": False}
     options = {"dx": 0.2, "dt": 1, "free": ["g_slow"], "members": 2, "devices": 1}
     hpcfit.fit(movie[:200], tmp_path / "run", model=path, **options, settings=settings)

@@ -17,6 +17,8 @@ from hpcfit.models import all_models, contraction
 from hpcfit.models.ionic import IonicModel, in_heights
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, Params, check_names
+from hpcfit.recipes.options import StimulusSettings
+from hpcfit.recipes.tissue import per_height
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.results.domain_file import Domain, read_domain
@@ -31,11 +33,15 @@ OwnModel = Model | str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class Fitted:
-    """`values` has one number for each parameter, and `domain` the maps that multiply them."""
+    """`values` has one number for each parameter, and `domain` the maps that multiply them.
+
+    The `stimuli` are the job's.
+    """
 
     result: Result
     job: Job
     model: Model
+    stimuli: tuple[StimulusSettings, ...]
     values: dict[str, float]
     pixels: Recording
     domain: Domain
@@ -50,13 +56,14 @@ class Fitted:
         )
         fibres = [Parameter("D_ani", 0.0)] * ("D_ani" in values)
         check_names([*model.parameters, *fibres], scaled, f"{where}: scale", model.name)
+        stimuli = per_height(job.stimulus, model)
         if isinstance(model, IonicModel):
             model = in_heights(model, frozenset({*values, *scaled}))
         with open_netcdf(place) as file:
             if contraction.TENSION.name in file.variables and contraction.suits(model):
                 model = contraction.contracting(model)
         pixels, domain = read_domain(place, [field.name for field in model.fields])
-        return cls(result, job, model, model.complete({}) | values, pixels, domain)
+        return cls(result, job, model, stimuli, model.complete({}) | values, pixels, domain)
 
     @property
     def last_time(self) -> float:
@@ -120,6 +127,8 @@ def _model_of(result: Result, job: Job, own: OwnModel) -> Model:
         )
     if not isinstance(model, Model):
         path = Path(model)
+        if not (has_file or "model" in hashes or result._model):
+            raise wrong
         if "model.name" in hashes and path.is_file() and file_hash(path) != hashes["model.name"]:
             raise wrong
         model = read_model(path)

@@ -54,7 +54,8 @@ def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | N
     excess = (recording.frames * math.prod(recording.shape) / USUAL_VALUES) ** (
         1 / len(recording.shape)
     )
-    recording = binned(recording, min(math.ceil(excess), min(recording.shape) // LEAST_SIDE))
+    factor = max(1, min(math.ceil(excess), min(recording.shape) // LEAST_SIDE))
+    recording = binned(recording, factor)
     if recording.frames * math.prod(recording.shape) > MOST_VALUES or min(recording.shape) < 8:
         return None
     tissue = np.ones(recording.shape, bool) if recording.mask is None else recording.mask

@@ -68,9 +68,8 @@ class Conduction:
 
     def factors(self, on_cells: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """On the cells to which that function takes a picture."""
-        is_alive = (
-            on_cells(self.dead.astype(np.float32)) < 0.25
-        )  # the outermost still meet live ones
+        # A little more than the patch, as its outermost cells still meet live ones.
+        is_alive = on_cells(self.dead.astype(np.float32)) < 0.25
         return np.exp(on_cells(self.logs), dtype=np.float32) * is_alive
 
 

@@ -23,6 +23,11 @@ class Runs(NamedTuple):
     steps: Any  # a frame; with none, a run costs next to nothing
 
 
+def pseudo_huber(error: Array, threshold: Any) -> Array:
+    """The error whose square is the loss 2 c^2 (sqrt(1 + (e / c)^2) - 1), for this threshold c."""
+    return error * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (error / threshold) ** 2)))
+
+
 class Observer(eqx.Module):
     """y_n = nudge(advance(y_(n-1)), e_n), with the errors e_n = d_n - h(advance(y_(n-1))).
 
@@ -115,10 +120,7 @@ class Observer(eqx.Module):
         return self._instrument.voltage(observed, rest, params)
 
     def robust(self, error: Cells) -> Cells:
-        """The error whose square is the pseudo-Huber loss 2 c^2 (sqrt(1 + (e / c)^2) - 1)."""
-        if self.outliers is None:
-            return error
-        return error * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (error / self.outliers) ** 2)))
+        return error if self.outliers is None else pseudo_huber(error, self.outliers)
 
     @property
     def _instrument(self) -> Measurement:

@@ -15,7 +15,7 @@ from jax import Array
 from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.inference.beat_errors import REACH, at_frames
 from hpcfit.inference.experiment import Experiment
-from hpcfit.inference.observer import Observer, Runs
+from hpcfit.inference.observer import Observer, Runs, pseudo_huber
 from hpcfit.inference.probing import Probed
 from hpcfit.numerics.shapes import Movie
 
@@ -56,7 +56,7 @@ def duration_errors(
 
     lasted, lasts = durations(recorded), durations(predicted)
     errors = (lasts - lasted) / jnp.maximum(lasted.max(1, keepdims=True), 1)
-    errors *= jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / LOCAL) ** 2)))
+    errors = pseudo_huber(errors, LOCAL)
     weights = counts.max() * jnp.array([*LEVELS.values()]) / jnp.maximum(is_timed.any(1).sum(), 1)
     recorded_before = np.cumsum([begin >= 0 for begin, _ in train.spans]) - 1
     trust = np.select([recorded_before > 0, recorded_before == 0], [1, FIRST_BEAT], 0)

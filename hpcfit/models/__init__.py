@@ -23,6 +23,11 @@ def get_model(name: str) -> Model:
     return all_models()[name]
 
 
+def check_own_name(model: Model, where: str) -> None:
+    if model.name in ("auto", *all_models()):
+        raise InputError(f"{where}: the name '{model.name}' is taken; give your model another")
+
+
 def checked_model(model: Model | str) -> Model:
     if isinstance(model, str):
         return get_model(model)

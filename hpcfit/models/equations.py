@@ -18,11 +18,6 @@ TINY = 1e-30
 WHOLE_POWERS = 16  # up to which a power is a product, and so allows a negative base
 
 OPERATORS = ("add", "sub", "mul", "truediv", "neg", "lt", "le", "gt", "ge", "eq", "ne")
-FUNCTIONS = (
-    *("exp", "log", "sqrt", "abs", "floor", "ceil", "where"),
-    *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
-    *("logical_and", "logical_or", "logical_not"),
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,7 +192,6 @@ def some_rates(
 class Equations:
     """What a model file says, in ms and mV. The first field is the voltage."""
 
-    name: str
     initial: Mapping[str, float]
     constants: Mapping[str, float]
     rates: tuple[Term, ...]
@@ -207,4 +201,4 @@ class Equations:
         fixed = {leaf("parameter", name): leaf("number", self.constants[name]) for name in names}
         read = parameters_in(rates := substituted(self.rates, fixed))
         constants = {name: value for name, value in self.constants.items() if name in read}
-        return Equations(self.name, self.initial, constants, rates)
+        return Equations(self.initial, constants, rates)

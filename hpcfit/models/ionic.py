@@ -69,7 +69,7 @@ def height_of(model: Model) -> float:
     return model.height if isinstance(model, IonicModel) else 1.0
 
 
-def ionic_model(equations: Equations) -> IonicModel:
+def ionic_model(name: str, equations: Equations) -> IonicModel:
     """In ms and mV, with the file's constants as its parameters."""
     equations = bridged(equations.with_fixed(_switches(equations)))
     beat = first_beat(equations)
@@ -79,15 +79,15 @@ def ionic_model(equations: Equations) -> IonicModel:
     )
     behind = beat.state_at(REFRACTORY)
     fields = [Field("v", beat.rest, beat.rest, (beat.rest, beat.rest + beat.height))]
-    for index, (name, rest) in list(enumerate(equations.initial.items()))[1:]:
-        fields.append(Field(name, rest, float(behind[index]), _limits(beat.states[index])))
+    for index, (field, rest) in list(enumerate(equations.initial.items()))[1:]:
+        fields.append(Field(field, rest, float(behind[index]), _limits(beat.states[index])))
     constants = (
         Parameter(name, value, unit=None if value > 0 else abs(value) / 2 or 1.0)
         for name, value in equations.constants.items()
     )
     is_gate = beat.decay.max(1) > GATE_DECAY * rate
     return IonicModel(
-        equations.name,
+        name,
         fields,
         (DIFFUSION, *constants),
         Rates(equations.rates),

@@ -35,7 +35,7 @@ def bridged(equations: Equations) -> Equations:
         rates = equations.rates
         for root in sorted({round(root, 7) for _, root in _zeros(equations)}):
             rates = _bridged_at(root, rates, equations)
-    return Equations(equations.name, equations.initial, equations.constants, rates)
+    return Equations(equations.initial, equations.constants, rates)
 
 
 def _zeros(equations: Equations) -> Iterator[tuple[Term, float]]:

@@ -212,7 +212,7 @@ class UnevenlyPaced(Paced):
     def _latest(self) -> float:
         return min(super()._latest, self._gap / 6)
 
-    @property
+    @functools.cached_property
     def _gap(self) -> float:
         """The shortest time from one beat's last pulse to the next one's first."""
         entries = [beat.arrival[beat.entry] for beat in self.pacing.every_beat]

@@ -102,7 +102,7 @@ def duration_descent(setup: Setup, weight: float) -> DescentOf:
 
 
 def conduction_descent(setup: Setup) -> DescentOf:
-    """The same, with the fibres' angle."""
+    """As `timing_descent`, with the fibres' angle, and no prior to pull on the kinetics."""
     coarse, held = _coarse(setup, setup.whole), _untimed(setup) - {"fibre_angle"}
     region = dataclasses.replace(coarse.region, iterations=8)
     settings = dataclasses.replace(

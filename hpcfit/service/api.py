@@ -151,14 +151,13 @@ def _as_data(source: Any) -> Any:
 
 def _own_model(model: Any) -> "Model | None":
     """None for a built-in one, which a job can name."""
-    from hpcfit.models import all_models, checked_model
+    from hpcfit.models import all_models, check_own_name, checked_model
     from hpcfit.service.results.result_tables import check_field_names
 
     if model is None or isinstance(model, str) or model in all_models().values():
         return None
     own = checked_model(model)
-    if own.name in ("auto", *all_models()):
-        raise InputError(f"model: the name '{own.name}' is taken; give your model another")
+    check_own_name(own, "model")
     check_field_names(own)
     return own
 

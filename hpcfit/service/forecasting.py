@@ -92,7 +92,7 @@ def run_forecast(result: Result, out: Place, request: Request) -> None:
 
 
 def _write_spread(file: Any, future: Future, draws: Sequence[Params]) -> None:
-    """The members' RMS difference from the forecast. The file holds the running mean square."""
+    """The members' RMS difference from the forecast. The file holds that of those so far."""
     fitted, spread = future.fitted, file["v_spread"]
     file.set_auto_mask(False)
     for done, factors in enumerate(draws):

@@ -13,7 +13,7 @@ from hpcfit import cache
 from hpcfit.errors import InputError
 
 MAX_DEPTH = 100
-MAX_CALLS = 10**7  # of the parser's functions; ten Tusscher's model takes a twentieth of this
+MAX_CALLS = 10**7  # of the parser's functions; ten Tusscher's model takes under 2% of this
 TOO_DEEP = f"it is nested past the limit of {MAX_DEPTH} levels"
 
 

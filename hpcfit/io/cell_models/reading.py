@@ -1,6 +1,5 @@
 """Opens a model file."""
 
-import dataclasses
 import functools
 import os
 import runpy
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from hpcfit.errors import InputError
 from hpcfit.io.cell_models import is_code, names_a_file, parsing, translating
-from hpcfit.models import all_models, checked_model, get_model
+from hpcfit.models import check_own_name, checked_model, get_model
 from hpcfit.models.ionic import ionic_model
 from hpcfit.models.model import Model
 from hpcfit.text_files import read_text
@@ -34,7 +33,7 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     if is_code(path.name):
         return _executed(path.absolute(), text)
     try:
-        return dataclasses.replace(_ionic(text), name=path.stem)
+        return _ionic(path.stem, text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -43,17 +42,16 @@ def named_model(name: str) -> Model:
     """A built-in one, or a file's."""
     if not names_a_file(name):
         return get_model(name)
-    if (model := read_model(name)).name in ("auto", *all_models()):
-        raise InputError(f"{name}: the name '{model.name}' is taken; give your model another")
+    check_own_name(model := read_model(name), name)
     return model
 
 
 @functools.lru_cache(maxsize=8)
-def _ionic(text: str) -> Model:
+def _ionic(name: str, text: str) -> Model:
     parsing.import_myokit()
     with parsing.within_limits():
-        equations = translating.equations_of(parsing.parse(text), "a file's")
-    return ionic_model(equations)
+        equations = translating.equations_of(parsing.parse(text))
+    return ionic_model(name, equations)
 
 
 @functools.lru_cache(maxsize=8)

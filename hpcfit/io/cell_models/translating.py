@@ -40,7 +40,7 @@ TAKEN = re.compile(
 )
 
 
-def equations_of(model: Any, name: str) -> Equations:
+def equations_of(model: Any) -> Equations:
     from myokit.lib import guess
 
     states = list(model.states())
@@ -65,7 +65,6 @@ def equations_of(model: Any, name: str) -> Equations:
     changes |= {leaf("parameter", x.qname()): leaf("parameter", names[x]) for x in constants}
     rates[first], per_ms = term("mul", rates[first], scale), 1 / _size(model.time(), "ms")
     return Equations(
-        name,
         {"v": offset + scale * initial[first]} | {names[states[i]]: initial[i] for i in order[1:]},
         {names[x]: translator.constants[x] for x in constants},
         substituted([term("mul", rates[index], per_ms) for index in order], changes),

@@ -2,8 +2,6 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,30 +11,15 @@ from hpcfit.geometry.grid import Grid
 from hpcfit.models.ionic import height_of
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Params
-from hpcfit.solvers.simulation import Simulation, Times, rollout, steps_for
+from hpcfit.protocols.traces import voltages
+from hpcfit.solvers.simulation import Simulation, steps_for
 
 FRAMES = 16  # of one call
 CHARGES = (2.0**-8, 0.25, 2.0**6)  # in wave heights: the least, the first and the most to be tried
 BISECTIONS = 6
 WAIT = 0.05  # of an action potential's duration; a cell that is up after two of these has fired
 MOST_WAITS = 12
-
-
-@jax.jit
-def excitations(
-    simulation: Simulation, params: Params, state: Array, dt: Array, steps: Array, pulse: Stimulus
-) -> tuple[Array, Array]:
-    """The state FRAMES later, and v in each of those frames, from 0 at rest to about 1."""
-    model, times = simulation.model, Times(dt, FRAMES, steps)
-    return rollout(
-        simulation,
-        params,
-        state,
-        times,
-        forcing=[pulse],
-        output=lambda frame: (frame.predicted[0] - model.fields[0].rest) / height_of(model),
-        for_gradient=False,
-    )
+ROUNDING = 1e-5  # of a sum of voltages
 
 
 def resting_duration(model: Model, params: Params) -> float:
@@ -48,34 +31,46 @@ def resting_duration(model: Model, params: Params) -> float:
         rate = model.fastest_rate({name: np.float64(x) for name, x in values.items()})
         dt, elapsed = float(1 / np.float64(rate)), 0.0
     while 0 < dt < math.inf and (steps := steps_for(cell, values, dt)) < 10**5:
-        state, v = excitations(cell, values, state, *_arrays(dt, steps), Stimulus(0.0, -2.0, 1.0))
+        state, v = voltages(cell, values, state, dt, steps, (), FRAMES)
         if (down := np.flatnonzero(np.asarray(v) < 0.2)).size:
-            return elapsed + dt * (down[0] + 1)
+            return elapsed + dt * (int(down[0]) + 1)
         elapsed += dt * FRAMES
         dt = elapsed / FRAMES
     raise InputError(f"with these parameters, a cell of {model.name} has no beat that ends")
 
 
-def threshold(simulation: Simulation, params: Params, site: np.ndarray, duration: float) -> float:
-    """As a rate of change in v, over the cells of this `site`, to about 1%."""
-    wait = WAIT * resting_duration(simulation.model, params)
+def threshold(
+    simulation: Simulation,
+    params: Params,
+    site: np.ndarray,
+    duration: float,
+    beat: float | None = None,
+) -> float:
+    """As a rate of change in v, over the cells of this `site`, to about 1%.
+
+    `beat` is the `resting_duration`, if the caller knows it.
+    """
+    wait = WAIT * (beat or resting_duration(simulation.model, params))
     mask = simulation.geometry.mask
     tissue = np.ones(site.shape, bool) if mask is None else np.asarray(mask)
     rest, unit = simulation.state_from(), height_of(simulation.model) / duration
 
     def run(state: Array, time: float, current: float, start: float) -> tuple[Array, np.ndarray]:
         pulse = Stimulus(np.float32(current) * site, start, duration)
-        timing = _arrays(time / FRAMES, steps_for(simulation, params, time / FRAMES))
-        state, v = excitations(simulation, params, state, *timing, pulse)
+        steps = steps_for(simulation, params, time / FRAMES)
+        state, v = voltages(simulation, params, state, time / FRAMES, steps, [pulse], FRAMES)
         return state, np.asarray(v)[:, tissue]
 
     def excites(charge: float) -> bool:
         state, v = run(rest, duration, charge * unit, 0.0)
         reached, raised = v.max(0) > 0.5, v[-1].max()
+        is_active = _regenerates(0 * v[0], v, charge * np.sum(site & tissue) / FRAMES)
         for waits in range(1, MOST_WAITS + 1):
+            before = v[-1]
             state, v = run(state, wait, 0.0, -duration - wait)
             reached |= v.max(0) > 0.5
-            if reached.all() or (waits > 1 and v[-1].max() > 0.5):
+            is_active |= _regenerates(before, v, 0.0)
+            if is_active and (reached.all() or (waits > 1 and v[-1].max() > 0.5)):
                 return True
             if not v[-1].max() > 0.3 * min(raised, 0.5):
                 break
@@ -93,5 +88,12 @@ def threshold(simulation: Simulation, params: Params, site: np.ndarray, duration
     return high * unit
 
 
-def _arrays(dt: float, steps: int) -> tuple[Array, Array]:
-    return jnp.asarray(dt, float), jnp.asarray(steps)
+def _regenerates(before: np.ndarray, v: np.ndarray, injected: float) -> bool:
+    """Whether excited tissue gains more in some frame than was `injected`.
+
+    Diffusion only moves charge about, so a passive membrane never does.
+    """
+    totals = np.vstack([before, v]).sum(1, dtype=float)
+    gains = np.diff(totals) - injected > ROUNDING * np.abs(totals[1:])
+    is_excited = (v.max(1) > 0.5) & (np.abs(v).max(1) < 1.5)  # beyond that, steps are unstable
+    return bool((gains & is_excited).any())

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.parallel.devices import start_devices
-from hpcfit.protocols.restitution import Cable
+from hpcfit.protocols.restitution import Cable, Pulse
 from hpcfit.service.results.fitted import Fitted, OwnModel
 from hpcfit.service.results.result import Result
 
@@ -33,7 +33,9 @@ def restitution(
         for name, x in fitted.params({}).items()
     }
     spacing = min(view.spacing, default=0) / (CELLS_A_PARTICLE if view.cloud else 1)
-    along = Cable(fitted.model, params | {"D": params["D"] + params.get("D_ani", 0)}, spacing)
+    pulse = None if view.shape else Pulse.fitted(params)
+    fastest = params | {"D": params["D"] + params.get("D_ani", 0)}
+    along = Cable(fitted.model, fastest, spacing, pulse)
     across = Cable(fitted.model, params, spacing) if params.get("D_ani") else None
     rows = []
     for cycle in map(float, cycles):

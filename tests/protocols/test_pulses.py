@@ -1,0 +1,48 @@
+"""Thresholds, and a pulse that the caller gives."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import reference
+
+import hpcfit
+from hpcfit.protocols.restitution import Cable, Pulse
+from hpcfit.protocols.threshold import threshold
+
+MODEL = hpcfit.get_model("mitchell-schaeffer")
+
+
+def threshold_charge(**given):
+    cell = hpcfit.Simulation(MODEL, hpcfit.Grid(()))
+    return 0.01 * threshold(cell, MODEL.complete(given), np.array(True), 0.01)
+
+
+@pytest.mark.parametrize("tau_in", [0.3, 1.0])
+def test_a_brief_pulse_must_reach_the_unstable_voltage(tau_in):
+    unstable = (1 - np.sqrt(1 - 4 * tau_in / 6)) / 2
+    assert threshold_charge(tau_in=tau_in, tau_close=3000) == pytest.approx(unstable, rel=0.02)
+
+
+def test_charging_a_passive_membrane_starts_no_wave():
+    with pytest.raises(hpcfit.InputError, match="no current starts a wave"):
+        threshold_charge(tau_in=2.0)
+
+
+def test_a_cell_is_paced_with_the_pulse_that_was_fitted():
+    params = MODEL.complete({}) | {"stimulus_charge": 3.0, "stimulus_duration": 20.0}
+    found = Cable(MODEL, params, None, Pulse.fitted(params)).response(500, 0.5)
+    state, v = [0.0, 1.0], []
+    for current, span in [(0.15, 20), (0, 480)] * 5:
+        run = solve_ivp(
+            lambda _, y, i=current: np.add(reference.mitchell_schaeffer(*y, params), [i, 0]),
+            (0, span),
+            state,
+            "LSODA",
+            np.linspace(0, span, 20 * span + 1),
+            rtol=1e-7,
+        )
+        state, v = run.y[:, -1], [*v[-1:], run.y[0, 1:]]
+    v = np.concatenate(v)
+    assert found.apd[1] == pytest.approx(np.sum(v > v.max() / 2) / 20, rel=0.003)
+    assert Pulse.fitted(MODEL.complete({})) is None
+    assert Cable(MODEL, params, None, Pulse(0.02, 1.0)).response(500, 0.5).rhythm == "block"

@@ -1,28 +1,29 @@
 """Lets a fitted model run on past its recording, as it was or under a scenario."""
 
+import itertools
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcfit.analysis.outcomes import Traces
 from hpcfit.errors import FitError, InputError
 from hpcfit.io.netcdf import Place
 from hpcfit.io.writer import check_output, new_recording
 from hpcfit.models.parameters import Params
 from hpcfit.parallel.devices import start_devices
 from hpcfit.preparation.resampling import on_pixels
-from hpcfit.service.future import Future
-from hpcfit.service.jobs.scenario import load_scenario
+from hpcfit.service.future import Future, Watch
+from hpcfit.service.jobs.scenario import MAX_FRAMES, MAX_MEMBERS, load_scenario
 from hpcfit.service.results.fitted import Fitted, OwnModel, job_of
 from hpcfit.service.results.result import Result, load
 from hpcfit.service.runs.directory import RunDirectory
-from hpcfit.service.simulating import MAX_FRAMES
 
-MEMBERS, MAX_MEMBERS = 8, 1000
+MEMBERS = 8
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -62,6 +63,14 @@ def forecast_to_file(directory: Path, out: Path, request: Request) -> None:
 
 
 def run_forecast(result: Result, out: Place, request: Request) -> None:
+    future, draws = prepare_forecast(result, request)
+    for doubt in future.doubts():
+        log.warning("%s", doubt)
+    write_forecast(out, future, draws, lambda _: None)
+
+
+def prepare_forecast(result: Result, request: Request) -> tuple[Future, Sequence[Params]]:
+    """With the factors of each member of the spread."""
     source = {} if request.scenario is None else request.scenario
     where = "scenario" if isinstance(source, Mapping) else os.fspath(source)
     scenario = load_scenario(source if isinstance(source, Mapping) else Path(source), where)
@@ -79,25 +88,43 @@ def run_forecast(result: Result, out: Place, request: Request) -> None:
     draws = fitted.drawn_factors(members)
     if request.members and not draws:
         log.warning("The fit has no standard errors, so the forecast has no spread.")
+    return future, draws
 
+
+def write_forecast(
+    out: Place, future: Future, draws: Sequence[Params], progress: Callable[[float], None]
+) -> dict[str, float | None]:
+    """Returns its outcomes. `progress` is told the fraction done, and may raise to stop it."""
+    fitted, frames = future.fitted, future.kept[-1]
     view, pixels, names = fitted.domain.view, fitted.pixels, [f.name for f in fitted.model.fields]
     times = fitted.last_time + pixels.dt * np.array(future.kept)
+    traces = Traces(fitted.domain.state[0], future.timeline.tissue(frames - 1), frames)
+    done = itertools.count(1)
+
+    def count(frame: int, v: np.ndarray) -> None:
+        progress(next(done) / (frames * (1 + len(draws))))
+
+    def trace(frame: int, v: np.ndarray) -> None:
+        traces.add(frame, v)
+        count(frame, v)
+
     with new_recording(out, pixels, times, names + ["v_spread"] * bool(draws)) as file:
         file.model = fitted.model.name
-        for row, state in enumerate(future.states({})):
+        for row, state in enumerate(future.states({}, trace)):
             for name, values in zip(names, state, strict=True):
                 file[name][row] = on_pixels(values, view, pixels)
         if draws:
-            _write_spread(file, future, draws)
+            _write_spread(file, future, draws, count)
+    return traces.outcomes(fitted.last_time, pixels.dt)
 
 
-def _write_spread(file: Any, future: Future, draws: Sequence[Params]) -> None:
+def _write_spread(file: Any, future: Future, draws: Sequence[Params], watch: Watch) -> None:
     """The members' RMS difference from the forecast. The file holds that of those so far."""
     fitted, spread = future.fitted, file["v_spread"]
     file.set_auto_mask(False)
     for done, factors in enumerate(draws):
         try:
-            for row, state in enumerate(future.states(factors)):
+            for row, state in enumerate(future.states(factors, watch)):
                 error = on_pixels(state[0], fitted.domain.view, fitted.pixels) - file["v"][row]
                 squares = error**2 + (done * spread[row] ** 2 if done else 0)
                 spread[row] = np.sqrt(squares / (done + 1))

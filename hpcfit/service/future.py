@@ -3,29 +3,29 @@
 import dataclasses
 import functools
 import itertools
-import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from hpcfit.errors import InputError
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.models.parameters import Params
 from hpcfit.parallel.layout import Layout
 from hpcfit.recipes.options import StimulusSettings
-from hpcfit.recipes.tissue import cells_of, check_sites, geometry_of, stimuli_of, with_amplitudes
-from hpcfit.service.jobs.scenario import Lesion, Scenario
+from hpcfit.recipes.sites import cells_of
+from hpcfit.recipes.tissue import geometry_of, stimuli_of, with_amplitudes
+from hpcfit.service.jobs.scenario import Scenario
 from hpcfit.service.results.fitted import Fitted, combined
-from hpcfit.service.simulating import MAX_FRAMES, checked_steps, free_run
+from hpcfit.service.simulating import checked_steps, free_run
+from hpcfit.service.timeline import Timeline
 from hpcfit.solvers.simulation import Simulation, steps_for
 
 LARGE_CHARGE = 10  # wave heights, of one pulse
 
-log = logging.getLogger(__name__)
+Watch = Callable[[int, np.ndarray], None]
 
 
 @dataclass(frozen=True)
@@ -33,67 +33,59 @@ class Future:
     """A scenario that suits its tissue. `kept` are frames, counted from the last fitted one."""
 
     fitted: Fitted
-    scenario: Scenario
-    stimuli: Sequence[StimulusSettings]
+    timeline: Timeline
     kept: range
+    stimuli: Sequence[StimulusSettings] = ()
 
     @classmethod
     def of(cls, fitted: Fitted, scenario: Scenario, kept: range) -> "Future":
-        view, last = fitted.domain.view, fitted.last_time
-        given = [
-            each if "start" in each.model_fields_set else each.model_copy(update={"start": last})
-            for each in scenario.stimulus or ()
-        ]
-        check_sites("stimulus", given, view)
-        check_sites("lesion", scenario.lesion, view)
-        end = last + kept[-1] * fitted.pixels.dt
-        if given and not any(each.acts_between(last, end) for each in given):
-            raise InputError(
-                f"no stimulus falls within the forecast, from {last:g} to {end:g} on the "
-                "recording's clock"
-            )
-        future = cls(fitted, scenario, (), kept)
-        if not future._tissue(kept[-1] - 1).any():
-            raise InputError("its lesions leave no tissue")
+        view = fitted.domain.view
+        timeline = Timeline(scenario, view, fitted.last_time, fitted.pixels.dt, kept[-1])
+        timeline.check()
+        future = cls(fitted, timeline, kept)
         checked_steps(future._whole, future._params({}), fitted.pixels.dt)
         if scenario.stimulus is None:  # the pacing goes on as it was, whatever a drug does
             stimuli = with_amplitudes(fitted.stimuli, fitted.model, fitted.params({}), view)
         else:
-            stimuli = with_amplitudes(given, fitted.model, future._params({}), view)
-        for doubt in future._doubts(given):
-            log.warning("%s", doubt)
-        acting = [each for each in stimuli if each.acts_between(last, end)]
+            stimuli = with_amplitudes(timeline.stimuli, fitted.model, future._params({}), view)
+        acting = [each for each in stimuli if each.acts_between(timeline.begin, timeline.end)]
         return dataclasses.replace(future, stimuli=acting)
 
-    def _doubts(self, given: Sequence[StimulusSettings]) -> Iterator[str]:
+    @property
+    def scenario(self) -> Scenario:
+        return self.timeline.scenario
+
+    def doubts(self) -> Iterator[str]:
         view, pacing = self.fitted.domain.view, self.fitted.result.summary.get("pacing", {})
         if self.scenario.stimulus is None and "beats" in pacing:
             yield "Uneven pacing does not go on by itself; give its next beats in a scenario."
         for number, lesion in enumerate(self.scenario.lesion, 1):
-            if self._first_frame(lesion) >= self.kept[-1]:
+            if self.timeline.first_frame(lesion) >= self.kept[-1]:
                 yield f"lesion[{number}] starts after the forecast has ended."
-        tissue = self._tissue(0)
-        for number, each in enumerate(given, 1):
+        tissue = self.timeline.tissue(0)
+        for number, each in enumerate(self.timeline.stimuli, 1):
             if not (cells_of(each, view, view.everywhere) & tissue).any():
                 yield f"stimulus[{number}] lies wholly within a lesion."
             if (charge := abs(each.amplitude or 0) * each.duration) > LARGE_CHARGE:
                 yield f"stimulus[{number}] adds {charge:.3g} wave heights; is its amplitude in mV?"
 
-    def states(self, factors: Params) -> Iterator[np.ndarray]:
-        """In the kept frames, with the parameters further scaled. A lesion stays at rest."""
+    def states(self, factors: Params, watch: Watch) -> Iterator[np.ndarray]:
+        """In the kept frames, with the parameters further scaled. A lesion stays at rest.
+
+        `watch` is given every frame's number and voltage, which means nothing in a lesion.
+        """
         fitted, params, state = self.fitted, self._params(factors), self.fitted.domain.state
         rest = np.array([field.rest for field in fitted.model.fields], np.float32)
         rest = rest.reshape(-1, *[1] * (state.ndim - 1))
-        changes = {0, self.kept[-1], *map(self._first_frame, self.scenario.lesion)}
+        changes = {0, self.kept[-1], *map(self.timeline.first_frame, self.scenario.lesion)}
         for begin, end in itertools.pairwise(sorted(x for x in changes if x <= self.kept[-1])):
-            tissue = self._tissue(begin)
+            tissue = self.timeline.tissue(begin)
             is_subset = bool(fitted.domain.view.cloud) and not tissue.all()
             run = self._run(state[:, tissue] if is_subset else state, params, tissue, begin, end)
             for frame, found in enumerate(run, begin + 1):
-                if is_subset:
-                    state = np.zeros_like(state)
-                    state[:, tissue] = found
-                state = np.where(tissue, state if is_subset else found, rest)
+                watch(frame, _among(tissue, found[0]) if is_subset else found[0])
+                if frame in self.kept or frame == end:
+                    state = np.where(tissue, _among(tissue, found) if is_subset else found, rest)
                 if frame in self.kept:
                     yield state
 
@@ -129,14 +121,9 @@ class Future:
         geometry = geometry_of(view, Layout.create(view.shape), stencil, job.tissue.ring)
         return Simulation(self.fitted.model, geometry, job.solver.name, job.solver.tolerance)
 
-    def _first_frame(self, lesion: Lesion) -> int:
-        wait = 0 if lesion.start is None else lesion.start - self.fitted.last_time
-        return math.ceil(np.clip(wait / self.fitted.pixels.dt - 1e-6, 0, MAX_FRAMES))
 
-    def _tissue(self, frame: int) -> np.ndarray:
-        view = self.fitted.domain.view
-        tissue = np.ones(view.shape, bool) if view.mask is None else view.mask
-        for lesion in self.scenario.lesion:
-            if self._first_frame(lesion) <= frame:
-                tissue = tissue & ~cells_of(lesion, view, view.everywhere)
-        return tissue
+def _among(tissue: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """On all particles, from those of the tissue."""
+    whole = np.zeros((*values.shape[:-1], len(tissue)), values.dtype)
+    whole[..., tissue] = values
+    return whole

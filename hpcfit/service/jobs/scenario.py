@@ -14,6 +14,7 @@ from hpcfit.text_files import read_toml
 
 FORMAT_VERSION = 1
 MAX_ENTRIES = 1000
+MAX_FRAMES, MAX_MEMBERS = 10**7, 1000  # of a forecast
 
 
 class Lesion(Site):

@@ -54,12 +54,19 @@ def next_run(
 
 @app.command(hidden=True)
 def task(path: options.Run) -> None:
-    """Fits a submitted run. With no one watching, it leaves any refusal in the summary."""
+    """Does a submitted run's work. With no one watching, it leaves any refusal in the summary."""
     signalled = StopRequest(stop_marker(path))
     run, processes = RunDirectory(path), Processes.find(None, None, None)
     if run.read("cancelled"):
         raise Stopped(f"{path}: cancelled")
-    fit_here(run.job, {}, path, processes, signalled, note_failure=True)
+    from hpcfit.service.runs.scenario_files import is_scenario_run
+
+    if not is_scenario_run(run):
+        fit_here(run.job, {}, path, processes, signalled, note_failure=True)
+    elif processes.index == 0:  # a forecast is not shared out
+        from hpcfit.service.scenario_run import run_scenario
+
+        run_scenario(run, signalled)
 
 
 @app.command(hidden=True)

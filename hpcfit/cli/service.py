@@ -47,7 +47,7 @@ def submit(
     settings: options.Set = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the script, and stop.")] = False,
 ) -> None:
-    """Queue a fit or a study on Slurm; with no profile, run it in the background here."""
+    """Queue a fit, or a study of fits or scenarios; with no profile, run it in the background."""
     overrides = options.job_overrides(locals())
     from hpcfit.service.cluster import submission
     from hpcfit.service.cluster.profile import load_profile
@@ -59,12 +59,12 @@ def submit(
         console.print_lines(submission.submit(source, out, overrides, profile))
 
 
-def resume(run: options.Run, cluster: Cluster = None) -> None:
+def resume(run: options.Run, cluster: Cluster = None, model: options.ModelCode = None) -> None:
     """Submit again whatever is unfinished and idle, with its earlier profile or a new one."""
     from hpcfit.service.cluster import submission
     from hpcfit.service.cluster.profile import load_profile
 
-    console.print_lines(submission.resume(run, load_profile(cluster) if cluster else None))
+    console.print_lines(submission.resume(run, load_profile(cluster) if cluster else None, model))
 
 
 def cancel(run: options.Run) -> None:

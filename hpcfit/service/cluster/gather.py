@@ -9,6 +9,7 @@ from typing import Any
 from hpcfit.atomic import replacing
 from hpcfit.errors import FitError, InputError
 from hpcfit.service.cluster.status import RunStatus, find_runs, statuses
+from hpcfit.service.planning.planned import SCENARIOS, kind_of
 from hpcfit.service.runs.directory import RunDirectory
 from hpcfit.service.runs.locks import locked
 
@@ -23,7 +24,7 @@ def gather_study(path: Path) -> list[Path]:
     files = [path / "results.nc", path / "results.csv"]
     with locked(path, ".gather", "another process is gathering the results", timeout=120):
         pairs = zip(study["runs"], statuses(find_runs(path)), strict=True)
-        rows = [_row(entry["settings"], status) for entry, status in pairs]
+        rows = [_row(entry["settings"], status, kind_of(study)) for entry, status in pairs]
         names = dict.fromkeys(name for row in rows for name in row)
         columns = {name: [row.get(name) for row in rows] for name in names}
         with replacing(files[0]) as partial:
@@ -51,7 +52,7 @@ def _is_settled(run: RunDirectory) -> bool:
         return True
 
 
-def _row(settings: dict[str, Any], status: RunStatus) -> dict[str, Any]:
+def _row(settings: dict[str, Any], status: RunStatus, kind: str) -> dict[str, Any]:
     """Only a finished run has results: a failed fit's numbers must not pass for them."""
     report, summary = status.as_json(), status.summary
     # A job that gathers as it ends is still in the queue, so its summary knows better.
@@ -62,7 +63,14 @@ def _row(settings: dict[str, Any], status: RunStatus) -> dict[str, Any]:
         key: value if _is_number(value) or isinstance(value, str) else json.dumps(value)
         for key, value in settings.items()
     }
-    row |= {"restarts": report["restarts"], "model": result.get("model", "")}
+    row["restarts"] = report["restarts"]
+    if kind == SCENARIOS:
+        from hpcfit.service.runs.scenario_files import FORECAST, OUTCOMES  # pydantic is slow
+
+        row |= {name: result.get("outcomes", {}).get(name) for name in OUTCOMES}
+        file = f"runs/{report['name']}/{FORECAST}" if result else ""
+        return row | {"forecast": file, "warnings": " ".join(result.get("warnings", ()))}
+    row |= {"model": result.get("model", "")}
     return (
         row | {key: result.get(key) for key in ("loss", "explained")} | result.get("parameters", {})
     )

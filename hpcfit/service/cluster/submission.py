@@ -1,7 +1,7 @@
 """Submits and resumes runs and studies. What is finished or already queued is left alone."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +11,18 @@ from hpcfit.service.cluster import executors
 from hpcfit.service.cluster.local import start_locally
 from hpcfit.service.cluster.profile import Profile, load_profile
 from hpcfit.service.cluster.status import find_runs, statuses
-from hpcfit.service.jobs.job import Job
-from hpcfit.service.jobs.job_files import load_job, to_toml
-from hpcfit.service.jobs.study import expand_study
+from hpcfit.service.jobs.job_files import to_toml
+from hpcfit.service.jobs.scenario_study import is_scenario_study
+from hpcfit.service.planning import scenarios
+from hpcfit.service.planning.planned import SCENARIOS, Planned, kind_of
 from hpcfit.service.runs.directory import RunDirectory
 from hpcfit.service.runs.locks import locked
-from hpcfit.service.runs.registration import (
-    as_started,
-    check_unchanged,
-    input_files,
-    input_hashes,
-    register,
-)
-from hpcfit.service.unpacking import unpack
+from hpcfit.service.runs.scenario_files import is_scenario_run
 
 PROFILE = "cluster.toml"
 BUSY = "another hpcfit command is submitting here"
 
-
-@dataclass(frozen=True)
-class Planned:
-    """A run whose input has been looked at. `problem` says what is wrong with it."""
-
-    run: RunDirectory
-    job: Job
-    hashes: dict[str, str]
-    problem: str | None
+log = logging.getLogger(__name__)
 
 
 def submit(
@@ -59,11 +45,12 @@ def script(source: Path, out: Path, overrides: Mapping[str, Any], profile: Profi
     return _check_launch(root, planned, profile, study)
 
 
-def resume(path: Path, profile: Profile | None) -> list[str]:
+def resume(path: Path, profile: Profile | None, model: Path | None = None) -> list[str]:
+    """`model` is the Python code that scenarios may execute."""
     found, own = statuses(find_runs(path.resolve()), strict=True), RunDirectory(_root(path))
     parent = RunDirectory(own.path.parent.parent)
     if not own.exists() and not own.read("study"):
-        return [line for status in found for line in resume(status.run.path, profile)]
+        return [line for status in found for line in resume(status.run.path, profile, model)]
     root = parent if own.exists() and parent.read("study") else own
     if profile is None and (root.path / PROFILE).exists():
         profile = load_profile(root.path / PROFILE)
@@ -72,8 +59,15 @@ def resume(path: Path, profile: Profile | None) -> list[str]:
         raise InputError(
             f"{path}: it ran under sbatch; submit that script again, or give --cluster"
         )
-    study = root.read("study")
-    planned = _look_at([(s.run, load_job(s.run.job, {})) for s in idle], tolerant=bool(study))
+    study, runs = root.read("study"), [status.run for status in idle]
+    if kind_of(study) == SCENARIOS or is_scenario_run(own):
+        planned = scenarios.plan_again(runs, model)
+    elif model:
+        raise InputError(f"{path}: --model is for scenarios; a fit resumes with its own model")
+    else:
+        from hpcfit.service.planning import fits
+
+        planned = fits.plan_again(runs, bool(study))
     _check_launch(root.path, planned, profile, study)
     with locked(root.path, ".submit", BUSY, timeout=60):
         return _start(root.path, planned, profile, study.get("throttle"), len(found) - len(idle))
@@ -88,50 +82,15 @@ def _plan(
     source: Path, root: Path, overrides: Mapping[str, Any]
 ) -> tuple[list[Planned], dict[str, Any]]:
     """The runs; and for a study, its record, in which earlier runs keep their folders."""
-    job, folder = load_job(source, overrides), RunDirectory(root)
-    earlier = folder.read("study")
-    if (earlier and not job.study) or (job.study and folder.exists()):
-        raise InputError(
-            f"{root}: it holds {'a study' if earlier else 'one run'}; choose another --out"
-        )
-    if not job.study:
-        return _look_at([(folder, job.for_fitting())], tolerant=False), {}
-    entries = list(earlier.get("runs", []))
-    names, pairs = {repr(entry["settings"]): entry["name"] for entry in entries}, []
-    for member in expand_study(source, overrides, job.study):
-        if repr(member.settings) not in names:
-            names[repr(member.settings)] = member.folder_name(len(entries))
-            entries.append({"name": names[repr(member.settings)], "settings": member.settings})
-        pairs.append((RunDirectory(root / "runs" / names[repr(member.settings)]), member.job))
-    planned = _look_at(pairs, tolerant=True)
-    if all(plan.problem for plan in planned):
-        raise InputError(f"{source}: no run of the study can start: {planned[0].problem}")
-    return planned, {"throttle": job.study.throttle, "runs": entries}
+    if is_scenario_study(source, overrides):
+        return scenarios.plan(source, root, overrides)
+    from hpcfit.service.planning import fits  # it needs JAX
 
-
-def _look_at(pairs: Sequence[tuple[RunDirectory, Job]], tolerant: bool) -> list[Planned]:
-    """In a study, which is `tolerant`, bad input fails only its own runs."""
-    outcomes: dict[str, tuple[dict[str, str], str | None]] = {}
-    planned = []
-    for run, given in pairs:
-        job = as_started(run, given)
-        key = job.model_dump_json(exclude={"seed"})
-        if key not in outcomes:
-            try:
-                if not job.train:
-                    unpack(job)
-                outcomes[key] = input_hashes(job), None
-            except InputError as error:
-                if not tolerant:
-                    raise
-                outcomes[key] = {}, str(error)
-        check_unchanged(run, job, outcomes[key][0])
-        planned.append(Planned(run, job, *outcomes[key]))
-    return planned
+    return fits.plan(source, root, overrides)
 
 
 def _files(planned: Sequence[Planned]) -> set[Path]:
-    return {path for plan in planned for path in input_files(plan.job).values()}
+    return {path for plan in planned for path in plan.inputs}
 
 
 def _check_launch(
@@ -140,6 +99,8 @@ def _check_launch(
     sound = [plan for plan in planned if not plan.problem]
     if profile is None:
         return f"# With no --cluster, {len(sound)} run(s) would start in the background here."
+    if kind_of(study) == SCENARIOS and max(profile.nodes, profile.gpus) > 1:
+        log.warning("A scenario runs on one device, so the profile's other nodes or GPUs are idle.")
     runs = [plan.run for plan in sound]
     return executors.Batch(root, runs, _files(sound), profile, study.get("throttle")).script()
 
@@ -186,7 +147,7 @@ def _start(
 def _freeze(plan: Planned) -> None:
     run = plan.run
     with run.owned():
-        register(run, plan.job, plan.hashes)
+        plan.register()
         for name in ("cancelled", "last_start", "submission"):
             run.remove(name)
         if plan.problem:

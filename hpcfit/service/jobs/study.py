@@ -3,7 +3,6 @@
 import glob
 import itertools
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,17 +28,13 @@ class StudyRun:
     settings: dict[str, Any]
     job: Job
 
-    def folder_name(self, index: int) -> str:
-        stem = re.sub(r"[^A-Za-z0-9_.-]+", "_", Path(self.job.recording.path or "").stem)
-        return f"{index:04d}-{stem[:40]}"
-
 
 def expand_study(
     source: Path, overrides: Mapping[str, Any], study: StudySettings
 ) -> list[StudyRun]:
     axes: dict[str, Any] = {}
     if study.recordings:
-        axes["recording.path"] = _recordings(source, study.recordings)
+        axes["recording.path"] = matching_files(source, "study.recordings", study.recordings)
     for key, values in flatten(study.sweep):
         if not isinstance(values, list) or not values:
             raise InputError(f"{source}: study.sweep: {key} should be a list of values")
@@ -63,14 +58,12 @@ def expand_study(
     return runs
 
 
-def _recordings(source: Path, patterns: tuple[str, ...]) -> list[str]:
+def matching_files(source: Path, key: str, patterns: tuple[str, ...]) -> list[str]:
     folder, found = source.parent.absolute(), set()
     for pattern in patterns:
         # Unlike Path.glob, this takes absolute patterns, and skips the hidden files of macOS.
         matches = glob.glob(Path(pattern).expanduser().as_posix(), root_dir=folder, recursive=True)  # noqa: PTH207
         if not matches:
-            raise InputError(
-                f"{source}: study.recordings: nothing matches '{pattern}' from {folder}"
-            )
+            raise InputError(f"{source}: {key}: nothing matches '{pattern}' from {folder}")
         found |= {str(folder / match) for match in matches}
     return sorted(found)

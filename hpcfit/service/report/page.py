@@ -11,7 +11,10 @@ import numpy as np
 
 from hpcfit.atomic import write_text
 from hpcfit.errors import InputError
+from hpcfit.service.planning.planned import SCENARIOS, kind_of
+from hpcfit.service.report.scenarios import scenario_rows, sweep_figure
 from hpcfit.service.runs.directory import RunDirectory
+from hpcfit.service.runs.scenario_files import is_scenario_run
 
 HEADLINES = {
     "good": "The model reproduces this recording",
@@ -31,7 +34,9 @@ def write_report(path: Path) -> Path:
     import jinja2
 
     run = RunDirectory(path)
-    if study := run.read("study"):
+    if kind_of(study := run.read("study")) == SCENARIOS or is_scenario_run(run):
+        template, content = "scenarios.html", _scenarios(path, study)
+    elif study:
         template, content = "study.html", _study(run, study)
     elif run.exists():
         template, content = "run.html", _run(run)
@@ -89,6 +94,12 @@ def _study(folder: RunDirectory, study: dict[str, Any]) -> dict[str, Any]:
     counts = {kind: sum(run["verdict"] == kind for run in runs) for kind in HEADLINES}
     names = list(dict.fromkeys(name for run in runs for name in run["parameters"]))
     return {"runs": runs, "counts": {kind: n for kind, n in counts.items() if n}, "names": names}
+
+
+def _scenarios(path: Path, study: dict[str, Any]) -> dict[str, Any]:
+    content = scenario_rows(path, study)
+    figure = sweep_figure(content["runs"])
+    return content | {"figure": figure and _inline(figure.savefig, dpi=90)}
 
 
 def _run(run: RunDirectory) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""What a submission would run, checked on the login node before anything is queued."""

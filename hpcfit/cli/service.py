@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from hpcfit.cli import console, options
+from hpcfit.service.jobs.flags import with_further
 from hpcfit.service.runs.update import clock
 
 Cluster = Annotated[Path | None, typer.Option(metavar="PROFILE.toml", help="The cluster profile.")]
@@ -25,7 +26,7 @@ URGENCY = (
 
 
 def submit(
-    source: options.Source,
+    sources: options.Sources,
     out: options.OutDirectory,
     cluster: Cluster = None,
     dx: options.Dx = None,
@@ -41,6 +42,7 @@ def submit(
     guess: options.Guess = None,
     fix: options.Fix = None,
     free: options.Free = None,
+    separate: options.Separate = None,
     members: options.MemberCount = None,
     devices: options.Devices = None,
     seed: options.Seed = None,
@@ -48,7 +50,7 @@ def submit(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the script, and stop.")] = False,
 ) -> None:
     """Queue a fit, or a study of fits or scenarios; with no profile, run it in the background."""
-    overrides = options.job_overrides(locals())
+    source, overrides = sources[0], with_further(options.job_overrides(locals()), sources[1:])
     from hpcfit.service.cluster import submission
     from hpcfit.service.cluster.profile import load_profile
 

@@ -18,7 +18,7 @@ from hpcfit.service.runs.registration import (
     input_hashes,
     register,
 )
-from hpcfit.service.unpacking import unpack
+from hpcfit.service.unpacking import unpack, unpack_several
 
 
 def plan(
@@ -53,7 +53,7 @@ def _look_at(pairs: Sequence[tuple[RunDirectory, Job]], tolerant: bool) -> list[
         if key not in outcomes:
             try:
                 if not job.train:
-                    unpack(job)
+                    (unpack_several if job.further else unpack)(job)
                 outcomes[key] = input_hashes(job), None
             except InputError as error:
                 if not tolerant:

@@ -7,14 +7,17 @@ import subprocess
 import sys
 
 import pytest
+from support.busy_slurm import write_commands
 from support.cases import QUICK, worst_error
 from support.commands import hpcfit, newest_checkpoint, summary, wait_until
+from support.stored_runs import SLURM_STAND_INS
 
 from hpcfit import InputError
 from hpcfit.service.cluster import submission
 from hpcfit.service.cluster.distributed import own_gpus
 from hpcfit.service.cluster.gather import gather_study
 from hpcfit.service.cluster.profile import Profile, load_profile
+from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.runs.directory import RunDirectory
 
 
@@ -172,3 +175,16 @@ def test_tasks_share_out_a_nodes_gpus(monkeypatch, visible, tasks, expected):
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     assert own_gpus() == expected
+
+
+def test_several_recordings_are_submitted_as_one_fit(tmp_path, cable, profile):
+    second, run = tmp_path / "drug.nc", RunDirectory(tmp_path / "run")
+    second.write_bytes(cable.path.read_bytes())
+    flags = "--out", run.path, "--cluster", profile(), "--separate", "k"
+    slurm = write_commands(tmp_path / "bin", **SLURM_STAND_INS)
+    hpcfit("submit", cable.path, second, *flags, "--model", "aliev-panfilov", env=slurm)
+    job = load_job(run.job, {})
+    assert [x.recording.path for x in job.each_recording().values()] == [
+        str(path) for path in (cable.path, second)
+    ]
+    assert job.model.separate == ("k",)

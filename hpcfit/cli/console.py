@@ -11,6 +11,16 @@ from hpcfit.parallel.gpu_driver import explain_cuda_failures
 from hpcfit.service.runs.update import Update, clock
 
 EXIT_STATUS = {InputError: 2, FitError: 1, OSError: 1, Stopped: STOPPED_STATUS}
+QUANTITIES = {  # of the physiology: each one's title, and the kind of its unit
+    "apd50": ("APD50", "time"),
+    "apd80": ("APD80", "time"),
+    "speed": ("speed", "speed"),
+    "speed_across": ("speed across", "speed"),
+    "refractory_period": ("refractory period", "time"),
+    "restitution_slope": ("restitution slope", ""),
+    "wavelength": ("wavelength", "length"),
+    "rotor_period": ("rotor period", "time"),
+}
 
 
 def printable(text: str) -> str:
@@ -75,6 +85,8 @@ def outcome(summary: dict[str, Any]) -> list[str]:
         return [f"{name:<34}{value:.3g}" for name, value in summary["scores"].items()]
     members, minima = len(summary["members"]), summary["minima"]
     lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
+    lines.append(f"verdict: {summary['verdict']}")
+    lines += _physiology(summary.get("physiology", {}), summary.get("units", {}))
     errors = summary["standard_errors"]
     lines += [
         f"  {name:<11} {value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
@@ -95,8 +107,21 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     # Most members are stopped early, so a lone one is no sign of a wrong minimum.
     if members > 1 and (agreeing := len(minima[0]["members"])) > 1:
         lines.append(f"{agreeing} of {members} members reached this minimum")
-    lines.append(f"verdict: {summary['verdict']}")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]
+
+
+def _physiology(found: dict[str, Any], units: dict[str, str]) -> list[str]:
+    lines = []
+    for name, (title, kind) in QUANTITIES.items():
+        if quantity := found.get(name):
+            value = f"{quantity['value']:.4g} {units.get(kind, '')}"
+            has_interval = quantity["low"] is not None
+            interval = "95%: {low:.4g} to {high:.4g}".format(**quantity) if has_interval else ""
+            lines.append(f"  {title:<18} {value:<14} {interval}".rstrip())
+    if not lines:
+        return []
+    cycle = f" at a cycle of {found['cycle']:.4g} {units.get('time', '')}" if found["cycle"] else ""
+    return [f"physiology{cycle.rstrip()}:", *lines, "parameters:"]
 
 
 def restitution(rows: list[dict[str, Any]], level: float) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -9,6 +10,7 @@ from jax import Array
 from hpcfit.errors import FitError, InputError
 from hpcfit.forcing.stimulus import Stimulus
 from hpcfit.geometry.grid import Grid
+from hpcfit.geometry.view import FieldOfView
 from hpcfit.models.ionic import height_of
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Params
@@ -25,6 +27,7 @@ ALTERNANS = 0.01  # the least difference between two beats
 LONGEST_CYCLE = 100  # action potentials
 CABLE, FRONTS = 96, 150  # its fewest cells, and its least length in widths of a front
 SITE, MIDDLE = 1 / 12, (0.4, 0.6)  # of its length
+CELLS_A_PARTICLE = 4  # particles give nearly the exact speed, which a cable needs finer cells for
 FITTED_PULSE = ("stimulus_charge", "stimulus_duration")
 
 
@@ -32,7 +35,7 @@ FITTED_PULSE = ("stimulus_charge", "stimulus_duration")
 class Pulse:
     """A stimulus that injects this `charge`, in wave heights, over its `duration`."""
 
-    charge: float
+    charge: Any  # a number, or one for each draw on a bench
     duration: float
 
     @classmethod
@@ -51,6 +54,11 @@ class Response:
     apd: tuple[float | None, float | None]
     speed: float | None
     rhythm: str  # "regular", "alternans" or "block"
+
+
+def cable_spacing(view: FieldOfView) -> float:
+    """That at which a cable conducts as this tissue does; 0 for one cell."""
+    return min(view.spacing, default=0) / (CELLS_A_PARTICLE if view.cloud else 1)
 
 
 class Cable:

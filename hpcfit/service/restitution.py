@@ -9,12 +9,11 @@ import numpy as np
 
 from hpcfit.errors import InputError
 from hpcfit.parallel.devices import start_devices
-from hpcfit.protocols.restitution import Cable, Pulse
+from hpcfit.protocols.restitution import Cable, Pulse, cable_spacing
 from hpcfit.service.results.fitted import Fitted, OwnModel
 from hpcfit.service.results.result import Result
 
 MAX_CYCLES = 200
-CELLS_A_PARTICLE = 4  # particles give nearly the exact speed, which a cable needs finer cells for
 
 
 def restitution(
@@ -32,7 +31,7 @@ def restitution(
         name: float(np.median(x[tissue] if np.ndim(x) else x))
         for name, x in fitted.params({}).items()
     }
-    spacing = min(view.spacing, default=0) / (CELLS_A_PARTICLE if view.cloud else 1)
+    spacing = cable_spacing(view)
     pulse = None if view.shape else Pulse.fitted(params)
     fastest = params | {"D": params["D"] + params.get("D_ani", 0)}
     along = Cable(fitted.model, fastest, spacing, pulse)

@@ -11,18 +11,23 @@ from hpcfit.recipes.inputs import Inputs
 from hpcfit.recipes.reporting import as_reported, instrument_and_grid
 from hpcfit.recipes.verdict import determined, members_agree
 from hpcfit.service.results.findings import Findings
+from hpcfit.service.results.physiology import physiology_of
 
 ALL_DIVERGED = "every member diverged; check --dx and --dt, or try another --guess or solver.steps"
 
 
 def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> dict[str, Any]:
-    """There are no findings where no member survived."""
+    """There are no findings where no member survived. Every process takes part."""
     space, estimate = as_reported(inputs, estimate)
     members, survey = estimate.members, inputs.survey
+    measured = {}
+    if findings and not findings.verdict.failure:
+        measured["physiology"] = physiology_of(inputs, space, estimate, findings)
     summary: dict[str, Any] = {
         "recording": survey.recording.name,
         "conditioning": survey.conditioning,
         "model": estimate.model,
+        **measured,
         "parameters": {},
         "standard_errors": {},
         "units": _units(space, survey.recording.units),

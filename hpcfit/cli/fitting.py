@@ -13,11 +13,12 @@ from hpcfit.cli import console, options
 from hpcfit.cluster.signals import StopRequest
 from hpcfit.errors import FitError, InputError
 from hpcfit.service.cluster.distributed import Processes
+from hpcfit.service.jobs.flags import with_further
 from hpcfit.service.runs.directory import RunDirectory
 
 
 def fit(
-    source: options.Source,
+    sources: options.Sources,
     out: options.OutDirectory,
     dx: options.Dx = None,
     dt: options.Dt = None,
@@ -32,6 +33,7 @@ def fit(
     guess: options.Guess = None,
     fix: options.Fix = None,
     free: options.Free = None,
+    separate: options.Separate = None,
     members: options.MemberCount = None,
     devices: options.Devices = None,
     seed: options.Seed = None,
@@ -48,7 +50,7 @@ def fit(
     ] = None,
 ) -> None:
     """Recover a model's parameters and hidden state. The same command again resumes."""
-    overrides = options.job_overrides(locals())
+    source, overrides = sources[0], with_further(options.job_overrides(locals()), sources[1:])
     if dry_run:
         from hpcfit.service.jobs.job_files import load_job
         from hpcfit.service.starting import prepare

@@ -9,6 +9,10 @@ from typer import Argument, Option
 from hpcfit.errors import InputError
 
 Source = Annotated[Path, Argument(metavar="INPUT", help="A recording, or a job .toml.")]
+Sources = Annotated[
+    list[Path],
+    Argument(metavar="INPUT...", help="A recording or a job .toml, and any more of that tissue."),
+]
 Run = Annotated[Path, Argument(metavar="DIR", help="A run directory.")]
 OutDirectory = Annotated[Path, Option(metavar="DIR", help="The run directory.")]
 OutFile = Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")]
@@ -50,6 +54,10 @@ Fix = Annotated[list[str] | None, Option(metavar="k=8", help="Hold parameters at
 Free = Annotated[
     list[str] | None, Option(metavar="b", help="Also fit these: tied ones, or a model file's.")
 ]
+Separate = Annotated[
+    list[str] | None,
+    Option(metavar="tau_close", help="Give each of several recordings its own value of these."),
+]
 MemberCount = Annotated[int | None, Option("--members", help="How many starts to try.")]
 Devices = Annotated[int | None, Option(help="How many GPUs, or else CPU devices, to use.")]
 Seed = Annotated[int | None, Option(help="Seeds everything that is random.")]
@@ -85,5 +93,6 @@ def job_overrides(given: dict[str, Any]) -> dict[str, Any]:
         assignments("--fix", names(given["fix"])),
         names(given["free"]),
         assignments("--set", given["settings"]),
+        names(given.get("separate")),
         **{name: given[name] for name in KEYS},
     )

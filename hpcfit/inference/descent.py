@@ -12,7 +12,6 @@ from hpcfit.inference import trust_region
 from hpcfit.inference.arrivals import Arrivals
 from hpcfit.inference.ensemble import Members, Status
 from hpcfit.inference.error_bars import VAGUEST, covariance_of, prior_precision
-from hpcfit.inference.experiment import Experiment
 from hpcfit.inference.nudging import MAX_REFRACTORINESS
 from hpcfit.inference.observer import Runs
 from hpcfit.inference.probing import DIFFERENCE, Probed, probe, probe_one
@@ -52,6 +51,7 @@ class DescentSettings:
         refractoriness: Whether the initial refractoriness is fitted.
         beyond_starts: How far a logarithm may leave the range from which starts are drawn.
         prior_deviation: Of a logarithm, around the middle of that range. The steps heed it.
+        penalises: Whether the loss does too. If not, a step towards the prior is never taken.
         difference: A probe's move.
     """
 
@@ -66,6 +66,7 @@ class DescentSettings:
     refractoriness: bool = True
     beyond_starts: float = math.inf
     prior_deviation: float = VAGUEST
+    penalises: bool = False
     difference: float = DIFFERENCE
 
 
@@ -149,12 +150,12 @@ class Descent:
 
     def reachable_loss(self, point: np.ndarray) -> float:
         """The loss expected after one full step from here."""
-        ((loss, normal),) = self._linearise(point[None], np.array([self.steps_for(point)]))
+        ((loss, normal),) = self.normal_equations(point[None], np.array([self.steps_for(point)]))
         return loss * (1 - self._step(normal, point, 1.0)[1])
 
     def linearise(self, iterates: Sequence[MemberIterate]) -> list[tuple[float, np.ndarray]]:
         points, steps = zip(*((each.trial, each.trial_steps) for each in iterates), strict=True)
-        return self._linearise(np.array(points), np.array(steps))
+        return self.normal_equations(np.array(points), np.array(steps))
 
     def accept(self, iterate: MemberIterate) -> None:
         iterate.steps = iterate.trial_steps
@@ -187,7 +188,9 @@ class Descent:
     def _affordable(self, steps: np.ndarray) -> np.ndarray:
         return np.where(steps > (self.problem.steps or MAX_STEPS), 0, steps)
 
-    def _linearise(self, points: np.ndarray, steps: np.ndarray) -> list[tuple[float, np.ndarray]]:
+    def normal_equations(
+        self, points: np.ndarray, steps: np.ndarray
+    ) -> list[tuple[float, np.ndarray]]:
         """The normal matrices are of (errors, coordinates, time step)."""
         settings, convergence = self.settings, self.settings.convergence
         free = (name not in settings.held for name in self.problem.parameters.free)
@@ -202,15 +205,18 @@ class Descent:
                     convergence.look_ahead if convergence and losses[0] < convergence.near else 0
                 )
                 normal = probed.normal_matrix(rounds) * np.outer(scale, scale)
-                if settings.prior_deviation < VAGUEST:
-                    self._add_prior(normal, point[:-1], probed)
-                results.append((float(losses[0]), normal))
+                has_prior = settings.prior_deviation < VAGUEST
+                penalty = self._add_prior(normal, point[:-1], probed) if has_prior else 0
+                results.append((float(losses[0] * (1 + settings.penalises * penalty)), normal))
             else:
                 results.append((math.inf, np.zeros((self.probes, self.probes))))
         return results
 
-    def _add_prior(self, normal: np.ndarray, logs: np.ndarray, probed: Probed) -> None:
-        """Beside as many observations as the blocks' disagreement leaves independent."""
+    def _add_prior(self, normal: np.ndarray, logs: np.ndarray, probed: Probed) -> float:
+        """Beside as many observations as the blocks' disagreement leaves independent.
+
+        Returns its penalty, as a share of the squared error.
+        """
         space, count, size = self.problem.parameters, probed.observations.sum(), len(logs) + 1
         prior = prior_precision(space, self.settings.prior_deviation)
         scatter = covariance_of(
@@ -218,8 +224,10 @@ class Descent:
         )[1]
         prior *= normal[0, 0] * max(1.0, scatter) / max(count, 1)
         normal[1:size, 1:size] += prior
-        normal[0, 1:size] += prior @ (logs - np.mean(space.start_box, 0))
+        offset = logs - np.mean(space.start_box, 0)
+        normal[0, 1:size] += prior @ offset
         normal[1:, 0] = normal[0, 1:]
+        return float(offset @ prior @ offset / max(normal[0, 0], 1e-30))
 
     def _probe(self, points: np.ndarray, steps: np.ndarray) -> list[Probed]:
         problem, count = self.problem, len(points)
@@ -231,12 +239,11 @@ class Descent:
         for rows in np.arange(count + -count % size).reshape(-1, size):
             batch = jax.tree.map(lambda x, rows=rows: x[rows % count], runs)
             batch.steps[rows >= count] = 0
-            each = (self._probe_batch(experiment, batch) for experiment in problem.experiments)
-            results += map(Probed.joined, zip(*each, strict=True))
+            results += self._probe_batch(batch)
         return results[:count]
 
-    def _probe_batch(self, experiment: Experiment, batch: Runs) -> list[Probed]:
-        observer = self.problem.of(experiment).observer(self.rim)
+    def _probe_batch(self, batch: Runs) -> list[Probed]:
+        experiment, observer = self.problem.experiment, self.problem.observer(self.rim)
         if self.compared:
             return self.compared.probe(experiment, observer, batch)
         return probe(experiment, observer, batch, range(experiment.distinct), experiment.settling)

@@ -56,6 +56,9 @@ class Estimate:
         filtered: What the filter has found, if it took over. It then holds the state.
         rival: Another model's, which is set aside while this one is tried.
         set_aside: The models that the filter has found wrong, and that made way for another.
+        recording: Which of several recordings it is of, from 0.
+        others: The estimates of those that are not being worked on.
+        disputed: The shared parameters on which the recordings, fitted alone, clearly disagree.
     """
 
     model: str
@@ -77,6 +80,15 @@ class Estimate:
     set_aside: list[str] = field(default_factory=list)
     uncertainty: Array | None = None
     sensitivity: Array | None = None
+    recording: int = 0
+    others: list["Estimate"] = field(default_factory=list)
+    disputed: list[str] = field(default_factory=list)
+
+    @property
+    def each(self) -> list["Estimate"]:
+        """For every recording that has one, in their order."""
+        estimates = [dataclasses.replace(self, others=[]), *self.others]
+        return sorted(estimates, key=lambda estimate: estimate.recording)
 
     @property
     def logs(self) -> np.ndarray:

@@ -38,11 +38,6 @@ class Probed(NamedTuple):
         weights = scale * np.arange(0.5, len(scale)) if forgetting else np.ones(len(scale))
         return cls(gram, squares, activity, observations, scale, weights / weights.sum())
 
-    @classmethod
-    def joined(cls, experiments: Sequence["Probed"]) -> "Probed":
-        whole = cls(*map(np.concatenate, zip(*experiments, strict=True)))
-        return whole._replace(importance=whole.importance / len(experiments))
-
     @property
     def losses(self) -> np.ndarray:
         """Each probe's exp(sum_b w_b log(|e_b|^2 / activity_b)).

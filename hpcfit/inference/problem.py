@@ -1,4 +1,4 @@
-"""What a fit is asked: the parameters with which a simulation explains its experiments."""
+"""What a fit is asked: the parameters with which a simulation explains an experiment."""
 
 import dataclasses
 import itertools
@@ -21,25 +21,21 @@ from hpcfit.solvers.simulation import Simulation, steps_for
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Gauss-Newton fits the parameters to all the experiments. The state is that of the first.
+    """Several that share parameters make a `JointDescent`.
 
     Args:
         simulation: The model on its geometry.
-        experiments: Recordings on that geometry, which share the parameters.
+        experiment: A recording on that geometry.
         parameters: Which are free, and within what bounds.
         budget: The devices, and how much they take at a time.
         steps: Time steps a frame, if the parameters are not to set them.
     """
 
     simulation: Simulation
-    experiments: tuple[Experiment, ...]
+    experiment: Experiment
     parameters: ParameterSpace
     budget: Budget
     steps: int | None = None
-
-    @property
-    def experiment(self) -> Experiment:
-        return self.experiments[0]
 
     @property
     def layout(self) -> Layout:
@@ -56,7 +52,7 @@ class Problem:
         return Footprint(fields, steps, recording, self.layout, foci)
 
     def of(self, experiment: Experiment) -> "Problem":
-        return dataclasses.replace(self, experiments=(experiment,))
+        return dataclasses.replace(self, experiment=experiment)
 
     def observer(self, rim: int = 0, free: bool = False, maps: Any = None) -> Observer:
         """The cells within `rim` of the edge follow the data unscored; unless `free`, all do."""

@@ -60,3 +60,16 @@ class Once(Stage[StageState]):
     def step(self, state: StageState) -> StageState:
         self.change(state.estimate)
         return StageState(estimate=state.estimate, progress=1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replacing(Stage[StageState]):
+    """A stage of one chunk, which hands on another estimate."""
+
+    change: Callable[[Estimate], Estimate]
+
+    def start(self, estimate: Estimate) -> StageState:
+        return StageState(estimate=estimate)
+
+    def step(self, state: StageState) -> StageState:
+        return StageState(estimate=self.change(state.estimate), progress=1.0)

@@ -19,18 +19,23 @@ from hpcfit.inference.observer import Observer, Runs, pseudo_huber
 from hpcfit.inference.probing import Probed
 from hpcfit.numerics.shapes import Movie
 
-# Shares of the tallest beat's height, each with a weight. The first is so large that a duration
-# which is 1% off costs about as much as a camera's noise in all frames.
-LEVELS = {0.5: 100.0, 0.2: 10.0}
+LEVELS = (0.5, 0.2)  # shares of the tallest beat's height
+# Their weights. With the first, a duration that is 1% off costs about as much as a camera's noise
+# in all frames.
+EMPHASIS = (100.0, 10.0)
 RAMP = 0.1  # of that height, over which a sample goes from below a level to above it
 LOCAL = 0.03  # a relative error, beyond which a beat is unlike the others
 FIRST_BEAT = 0.1  # its weight, since the interval before it is only a guess
-FACTS = 20  # independent ones in a beat, beside which a prior is weighed
 LONGEST = 2.0  # median intervals, of a beat's trace
 
 
 def duration_errors(
-    train: BeatTrain, dt: float, first: Array, recorded: Movie, predicted: Movie
+    train: BeatTrain,
+    dt: float,
+    first: Array,
+    recorded: Movie,
+    predicted: Movie,
+    emphasis: Any = EMPHASIS,
 ) -> Array:
     """Weighted so that their squares add up over the cells. The movies begin at frame `first`."""
     gaps = np.diff([begin for begin, _ in train.spans])
@@ -57,7 +62,7 @@ def duration_errors(
     lasted, lasts = durations(recorded), durations(predicted)
     errors = (lasts - lasted) / jnp.maximum(lasted.max(1, keepdims=True), 1)
     errors = pseudo_huber(errors, LOCAL)
-    weights = counts.max() * jnp.array([*LEVELS.values()]) / jnp.maximum(is_timed.any(1).sum(), 1)
+    weights = counts.max() * jnp.asarray(emphasis) / jnp.maximum(is_timed.any(1).sum(), 1)
     recorded_before = np.cumsum([begin >= 0 for begin, _ in train.spans]) - 1
     trust = np.select([recorded_before > 0, recorded_before == 0], [1, FIRST_BEAT], 0)
     return (jnp.sqrt(weights[:, None] * trust[None]) * errors).ravel()
@@ -74,31 +79,32 @@ def _first_stretch(above: Array, is_timed: Array) -> Array:
 class TimedBeats:
     """For a descent: the errors in all frames, with those in the durations at this `weight`.
 
-    It holds every run's movie at once, and so suits a cable.
+    It holds every run's movie at once, and so suits a cable. A prior is weighed beside so many
+    independent `facts`.
     """
 
     weight: float
+    facts: int
+    emphasis: tuple[float, float] = EMPHASIS
 
     def probe(self, experiment: Experiment, observer: Observer, runs: Runs) -> list[Probed]:
         layout, window = experiment.data.layout, experiment.data.window(0, experiment.fitted)
-        shared = observer, window, np.float32(self.weight)
+        shared = observer, window, np.float32(self.weight), np.array(self.emphasis, np.float32)
         grams, squares = layout.to_host(layout.run(_products, shared, None, runs)[1])
-        assert isinstance(experiment.source, BeatTrain)
-        count = np.array([FACTS * len(experiment.source.spans)])
-        size = np.array([float(window.size)])
+        count, size = np.array([self.facts]), np.array([float(window.size)])
         each = zip(grams.astype(float), squares.astype(float), strict=True)
         return [Probed.of([a[None], b[None], size, count], forgetting=False) for a, b in each]
 
 
 def _products(shared: Any, _: None, runs: Runs) -> tuple[None, tuple[Array, Array]]:
-    observer, window, weight = shared
+    observer, window, weight, emphasis = shared
 
     def errors_of(run: Runs) -> Array:
         params = observer.named(run.params)
         state = observer.first_state(params, window[0], run.refractoriness, run.steps)
         errors = observer.run(params, state, window, 0, run.steps, lambda x: x.innovation)[1]
         movies = window[1:], jnp.nan_to_num(window[1:]) - errors
-        timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies)
+        timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies, emphasis)
         return jnp.append(observer.robust(errors), -jnp.sqrt(weight * len(window)) * timed)
 
     errors = jax.vmap(errors_of)(runs)

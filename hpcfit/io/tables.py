@@ -4,7 +4,6 @@ import csv
 import functools
 import io
 import itertools
-import operator
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -166,7 +165,11 @@ class Body:
 
         Without their digits most rows are alike, and one of each form stands for the rest.
         """
-        pick, used = operator.itemgetter(*self.columns), max(self.columns) + 1
+
+        def pick(cells: list[str]) -> list[str]:
+            return [cells[column] for column in self.columns]
+
+        used = max(self.columns) + 1
         forms, rows, index = _without_digits(block).split("\n"), [], 0
         forms.pop()  # what follows the last line break
         for form in (distinct := dict.fromkeys(forms)):

@@ -12,6 +12,7 @@ from hpcfit.geometry.view import FieldOfView, Region
 
 VALUES_A_READ = 2**24
 LARGEST = 1e15  # beyond it lie the values with which programs mark a gap
+PATCH_FRAMES = 1000  # several beats, even at a frame a millisecond
 ELECTROGRAMS = ("unipolar", "bipolar")
 
 
@@ -22,7 +23,8 @@ class Recording(FieldOfView):
     `notes` say how the file was read, and `warnings` what is doubtful in that. `signal` is what it
     records, where that is known. `cost` is the time that reading a frame should take, in seconds,
     and `run_length` the frames that are worth a read, where each read is a pass over the file.
-    Where a pass is slow, the first leaves this many frames `at_hand`.
+    Where a pass is slow, the first leaves this many frames `at_hand`. The waves' scales and
+    polarity are taken from the first `surveyed` frames.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Recording(FieldOfView):
     numbering: tuple[int, int] = (0, 1)  # the first frame and the step, as --frames counts them
     is_one_channel: bool = False
     signal: str | None = None
+    surveyed: int = PATCH_FRAMES
 
     def read(self, frames: slice = slice(None), region: Region | None = None) -> np.ndarray:
         region = self.everywhere if region is None else region

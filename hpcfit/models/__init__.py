@@ -5,9 +5,14 @@ import importlib
 import pkgutil
 
 from hpcfit.errors import InputError, suggestion
+from hpcfit.models.calcium import CALCIUM
+from hpcfit.models.contraction import TENSION
 from hpcfit.models.equations import Rates
 from hpcfit.models.model import Model
 from hpcfit.models.tracing import traced
+
+FOLLOWERS = (TENSION, CALCIUM)
+LAGS = tuple(lag for follower in FOLLOWERS for lag in follower.lags)
 
 
 @functools.cache

@@ -6,14 +6,15 @@ from pydantic import Field
 
 from hpcfit.settings import Count, NonNegative, Table
 
+Polarity = Literal["auto", "up", "down"]
+Signal = Literal["auto", "voltage", "calcium", "motion", "unipolar", "bipolar", "activation"]
+
 
 class CameraSettings(Table):
     condition: bool | Literal["auto"] = "auto"
-    polarity: Literal["auto", "up", "down"] = "auto"
+    polarity: Polarity = "auto"
     drift: bool = True
-    signal: Literal["auto", "voltage", "calcium", "motion", "unipolar", "bipolar", "activation"] = (
-        "auto"
-    )
+    signal: Signal = "auto"
     scale: Literal["pixel", "global"] = "pixel"
     bin: Annotated[Count, Field(le=1024)] | None = None
     smooth: Annotated[NonNegative, Field(le=32)] | None = None

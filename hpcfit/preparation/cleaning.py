@@ -9,14 +9,14 @@ from scipy import ndimage
 
 from hpcfit.analysis import waveforms
 from hpcfit.errors import InputError
-from hpcfit.measurements.recording import Recording
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
 from hpcfit.models.contraction import USUAL_LAG
 from hpcfit.numerics.filters import smoothed, width_to_average
 from hpcfit.preparation import conditioning, motion
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.preparation.polarity import find_polarity
 from hpcfit.preparation.resampling import CACHED_VALUES, binned, cached, smoothed_recording
-from hpcfit.preparation.scales import PATCH_FRAMES, Activity, noise_level
+from hpcfit.preparation.scales import Activity, noise_level
 from hpcfit.preparation.twitch import rounded_twitch, twitch
 
 LONGEST_SIDE = 128  # pixels; a larger camera frame is binned, which saves time and averages noise
@@ -112,7 +112,7 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         steps.append("a motion signal, whose two humps a cycle are signed and integrated")
     patch = recording.crop(region=Activity.of(recording).busiest_patch())
     if by_waveform and polarity == "auto":
-        found = find_polarity(patch.read(slice(PATCH_FRAMES)), raw.cloud is None)
+        found = find_polarity(patch.read(slice(patch.surveyed)), raw.cloud is None)
         is_up = found.sign > 0 or (settings.signal == "calcium" and not found.is_clear)
         polarity = "up" if is_up else "down"
         doubts += [UNCLEAR_POLARITY.format(polarity)] * (not found.is_clear)

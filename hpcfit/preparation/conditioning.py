@@ -11,7 +11,7 @@ from scipy import ndimage
 from hpcfit.geometry.view import Region
 from hpcfit.measurements.recording import VALUES_A_READ, Recording
 from hpcfit.preparation.polarity import find_polarity
-from hpcfit.preparation.scales import NOISY, PATCH_FRAMES, noise_level
+from hpcfit.preparation.scales import NOISY, noise_level
 
 DEAD_PIXEL = 0.1  # of the typical amplitude
 LIT = 5.0  # times the amplitude: a baseline that is the dye's own light
@@ -41,7 +41,7 @@ def looks_scaled(patch: Recording, strict: bool = False) -> bool:
 
     If `strict`, a noisy movie's active pixels must also rest at 0, and none may be stuck.
     """
-    v = patch.read(slice(PATCH_FRAMES))
+    v = patch.read(slice(patch.surveyed))
     traces = v[:, np.isfinite(v).any(0)]
     peaks = np.fmax.reduce(traces)
     low, top = np.nanquantile(v, [0.02, 0.98])
@@ -56,7 +56,7 @@ def looks_scaled(patch: Recording, strict: bool = False) -> bool:
 
 def looks_treated(patch: Recording) -> bool:
     """Whether values between 0 and 1 are a camera's all the same, which another program scaled."""
-    v = patch.read(slice(PATCH_FRAMES))
+    v = patch.read(slice(patch.surveyed))
     if len(v) < 16:
         return False
     traces = v[:, np.isfinite(v).any(0)]
@@ -93,7 +93,7 @@ def decide(
 
     Unless the recording may be `brief`, that takes two whole cycles.
     """
-    v = patch.read(slice(PATCH_FRAMES))
+    v = patch.read(slice(patch.surveyed))
     traces = _smooth(v.reshape(len(v), -1)[:, np.isfinite(v).any(0).ravel()])
     # An upstroke is steeper than the repolarisation, whichever way it points.
     steep_rises = np.nansum((traces[2:] - traces[:-2]).astype(float) ** 3) >= 0

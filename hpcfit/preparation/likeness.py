@@ -10,8 +10,8 @@ import numpy as np
 
 from hpcfit.analysis.activation import activations
 from hpcfit.geometry.view import Region
-from hpcfit.measurements.recording import Recording
-from hpcfit.preparation.scales import PATCH_FRAMES, Scales
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
+from hpcfit.preparation.scales import Scales
 
 CELLS = 32  # enough for a front to form and travel
 BINS = 6  # a frame

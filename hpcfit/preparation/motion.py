@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from hpcfit.analysis import waveforms
 from hpcfit.analysis.rotors import harmonic, windings
-from hpcfit.preparation.scales import PATCH_FRAMES
+from hpcfit.measurements.recording import PATCH_FRAMES
 
 LEAST_FUNDAMENTAL = 0.08  # of the humps' power
 SPECKLE = 0.12  # the share by which a pixel's amplitude differs from those around it

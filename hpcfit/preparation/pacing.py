@@ -8,9 +8,9 @@ from scipy import ndimage
 from hpcfit.analysis.activation import activations
 from hpcfit.analysis.rotors import windings
 from hpcfit.geometry.view import FieldOfView
-from hpcfit.measurements.recording import Recording
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
 from hpcfit.numerics.filters import filled_from_nearest, smoothed
-from hpcfit.preparation.scales import PATCH_FRAMES, Scales
+from hpcfit.preparation.scales import Scales
 
 MOST_VALUES = 2**25
 REGULAR = 0.05  # of the period

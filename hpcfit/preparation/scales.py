@@ -13,7 +13,6 @@ from hpcfit.measurements.recording import Recording
 SAMPLED_FRAMES = 16  # spread over the movie, to see where anything happens
 SAMPLED_VALUES = 2**23
 PATCH_POINTS = 64**2  # about a rotor, which determines the kinetics at a fraction of the cost
-PATCH_FRAMES = 1000  # several beats, even at a frame a millisecond
 NOISY = 0.02  # of the amplitude; copying noisier data into the state would bias a fit
 SPARSE_GAP = 1.2  # cells between observed points; scattered dead pixels stay under it
 
@@ -104,7 +103,7 @@ def _range_over(recording: Recording, windows: list[slice]) -> tuple[np.ndarray,
 
 def measure_scales(patch: Recording) -> Scales:
     """From a conditioned recording. With no whole wave to measure, the frame and cell stand in."""
-    v = patch.read(slice(PATCH_FRAMES))
+    v = patch.read(slice(patch.surveyed))
     seen = np.isfinite(v).any(0)
     excited, upstrokes = activations(v)
     crossings = np.count_nonzero(excited[1:] != excited[:-1])

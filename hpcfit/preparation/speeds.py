@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfit.analysis.phase import rotation_period
-from hpcfit.measurements.recording import Recording
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
 from hpcfit.numerics.filters import smoothed, width_to_average
 from hpcfit.preparation.resampling import on_view
-from hpcfit.preparation.scales import PATCH_FRAMES, white_noise
+from hpcfit.preparation.scales import white_noise
 
 MEAN = 0.4  # with which the humps are about as tall as a voltage
 GRAIN = 0.03  # the noise that smoothing leaves

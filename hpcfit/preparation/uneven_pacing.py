@@ -84,7 +84,7 @@ def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | N
         Pacing(recording, period, recording.dt * x, *sites[n])
         for x, n in zip(times, of_beat, strict=True)
     )
-    before = recording.dt * _first_interval(v, found.times)
+    before = recording.dt * first_interval(v, found.times)
     return UnevenPacing(**vars(beats[0]), beats=beats, first_interval=before)
 
 
@@ -138,7 +138,7 @@ def _along(pattern: np.ndarray, arrival: np.ndarray) -> np.ndarray:
     return stretched + np.nanmedian(arrival - stretched)
 
 
-def _first_interval(v: np.ndarray, times: np.ndarray) -> float:
+def first_interval(v: np.ndarray, times: np.ndarray) -> float:
     """In frames. It must explain the opening, and is near that before beats of the same size."""
     mean = np.nan_to_num(np.nanmean(v.reshape(len(v), -1), 1))
     intervals = np.diff(times)

@@ -14,7 +14,7 @@ from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.pacing import Pacing, entry_of
 from hpcfit.preparation.resampling import cached, resampled
 from hpcfit.preparation.scales import Scales
-from hpcfit.preparation.uneven_pacing import UnevenPacing
+from hpcfit.preparation.uneven_pacing import ALIKE, UnevenPacing
 
 FEWEST_CELLS = 12
 WEAKEST_FIBRES = 0.1  # a start nearer to isotropy would not grow
@@ -22,23 +22,35 @@ WEAKEST_FIBRES = 0.1  # a start nearer to isotropy would not grow
 
 @dataclass(frozen=True, eq=False)
 class WavePath:
-    """The `cable` and its `pacing`, and the sheet's diffusion as factors on the cable's."""
+    """The `cable` and its `pacing`, and the sheet's diffusion as factors on the cable's.
+
+    `arrival` is the first beat's on the sheet, by which its pixels are grouped.
+    """
 
     cable: Recording
     pacing: UnevenPacing
+    arrival: np.ndarray
     across: float
     along: float
     fibre_angle: float
 
     @classmethod
-    def of(cls, sheet: Recording, pacing: UnevenPacing, scales: Scales) -> "WavePath | None":
-        """None if the beats come from several sites, or cross the view within a few cells."""
+    def of(
+        cls, sheet: Recording, pacing: UnevenPacing, scales: Scales, like: "WavePath | None" = None
+    ) -> "WavePath | None":
+        """None if the beats come from several sites, or cross the view within a few cells.
+
+        A path that is `like` another recording's has the same cells, if the beats come alike.
+        """
         if not sheet.is_sheet or len({beat.site for beat in pacing.beats}) > 1:
             return None
         arrivals = [resampled(x.arrival, pacing.view, sheet) for x in pacing.beats]
-        is_seen = np.isfinite(sheet.read(slice(8))).any(0) & np.isfinite(arrivals[0])
+        guide = like.arrival if like else arrivals[0]
+        is_seen = np.isfinite(sheet.read(slice(8))).any(0) & np.isfinite(guide + arrivals[0])
         is_seen &= True if sheet.mask is None else sheet.mask
-        spacing, times = min(sheet.spacing), arrivals[0][is_seen]
+        spacing, times = min(sheet.spacing), guide[is_seen]
+        if like and not np.corrcoef(times, arrivals[0][is_seen])[0, 1] > ALIKE:
+            return None
         cells = np.rint((times - times.min()) * scales.speed / spacing).astype(int)
         if (count := int(cells.max()) + 1) < FEWEST_CELLS:
             return None
@@ -63,8 +75,8 @@ class WavePath:
         entry = entry_of(each[0], np.ones(count, bool), scales.rise_length / spacing)
         beats = tuple(Pacing(cable, pacing.period, x, entry, (0.0,), False) for x in each)
         along = dataclasses.replace(pacing, **vars(beats[0]), beats=beats)
-        slowness = np.stack(np.gradient(arrivals[0], *sheet.spacing))[:, is_seen] * scales.speed
-        return cls(cable, along, *_fibres(slowness))
+        slowness = np.stack(np.gradient(guide, *sheet.spacing))[:, is_seen] * scales.speed
+        return cls(cable, along, guide, *_fibres(slowness))
 
 
 def _fibres(slowness: np.ndarray) -> tuple[float, float, float]:

@@ -2,35 +2,28 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hpcfit.inference.estimate import Estimate
-from hpcfit.inference.losses import Perception
 from hpcfit.inference.replay import forecast_held_back
 from hpcfit.inference.sensitivity import calibrate
 from hpcfit.inference.stage import Once, Stage
 from hpcfit.inference.stages.adam import Adam
 from hpcfit.inference.stages.adam_epochs import AdamLoss
 from hpcfit.inference.stages.bootstrap import Bootstrap
-from hpcfit.inference.stages.polish import Polish
-from hpcfit.inference.stages.refine import Refine
 from hpcfit.inference.stages.restarts import Restarts
-from hpcfit.inference.stages.search import Search
 from hpcfit.inference.stages.steady import SteadyWave
 from hpcfit.inference.stages.uncertainty import Uncertainty
-from hpcfit.inference.window import Window
 from hpcfit.priors.projection import EncodedDistance, Projection
 from hpcfit.priors.scaling import network_shape
 from hpcfit.recipes import choices, refinement, tuning
 from hpcfit.recipes.counting import counting
 from hpcfit.recipes.electrodes import BetweenElectrodes
-from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.filter_choices import is_filtered
 from hpcfit.recipes.filtering import filter_stages
 from hpcfit.recipes.filters import Filters
 from hpcfit.recipes.inputs import is_fully_guessed
+from hpcfit.recipes.kit import Kit, Stages
 from hpcfit.recipes.ladder import lower_rungs
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
@@ -42,8 +35,6 @@ if TYPE_CHECKING:
     from hpcfit.priors.encoder import Encoder
     from hpcfit.priors.phase_prior import PhasePrior
 
-Stages = list[Stage[Any]]
-
 
 def recipe(
     setup: Setup,
@@ -51,9 +42,9 @@ def recipe(
     encoder: "Encoder | None" = None,
     phase_prior: "PhasePrior | None" = None,
 ) -> Stages:
-    options, survey, experiment = setup.inputs.options, setup.inputs.survey, setup.whole.experiment
+    options, survey = setup.inputs.options, setup.inputs.survey
     band = survey.scales.wavelength / min(survey.recording.spacing, default=1.0)
-    kit = _Kit(
+    kit = Kit(
         setup,
         Projection(prior, setup.whole, band, options.seed, options.learned.reproject)
         if prior
@@ -62,19 +53,27 @@ def recipe(
     )
     stages = _ladder(kit) if options.fit.ladder else _search(kit)
     if options.fit.method == "adam":
-        stages.append(_adam(kit))
-    elif phase_prior:
-        stages += _between_electrodes(kit, phase_prior)
-    elif survey.depth and experiment.nudging:
-        stages += _through_the_wall(kit)
-    elif setup.inputs.suits_the_filter:
-        return [*stages, *_filter_or_nudge(kit)]
-    else:
-        stages += [*_polish(kit), *_free_run(kit)]
-    return [*stages, *_assess(kit)]
+        return [*stages, _adam(kit), *assess(kit)]
+    if phase_prior:
+        return [*stages, *_between_electrodes(kit, phase_prior), *assess(kit)]
+    models = list(setup.inputs.models)
+    return [*stages, *from_a_basin(kit, choice=models if len(models) > 1 else [])]
 
 
-def _filter_or_nudge(kit: "_Kit") -> Stages:
+def from_a_basin(kit: Kit, choice: list[str]) -> Stages:
+    """All that follows a search. The filter may still turn to another model of the `choice`."""
+    if kit.setup.inputs.survey.depth and kit.setup.whole.experiment.nudging:
+        return [*_through_the_wall(kit), *assess(kit)]
+    if kit.setup.inputs.suits_the_filter:
+        return _filter_or_nudge(kit, choice)
+    return [*_polish(kit), *free_run(kit), *assess(kit)]
+
+
+def is_nudged(stage: Stage[Any], estimate: Estimate) -> bool:
+    return not is_filtered(estimate) and stage.is_wanted(estimate)
+
+
+def _filter_or_nudge(kit: Kit, choice: list[str]) -> Stages:
     """Nudging goes on wherever the filter does not take over. It comes first if it may be exact."""
     setup, inputs = kit.setup, kit.setup.inputs
     may_be_exact = not (
@@ -83,7 +82,6 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
     first, otherwise = (_polish(kit), []) if may_be_exact else ([], _polish(kit))
     if inputs.options.fit.rim and not may_be_exact:
         first = [kit.once("set the rim", choices.choose_rim)]
-    choice = list(inputs.models) if len(inputs.models) > 1 else []
     searches = [kit.search(model, setup.patch) for model in choice]
 
     def has_taken_over(model: str, estimate: Estimate) -> bool:
@@ -98,9 +96,6 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
             for model in choice
         ]
 
-    def is_nudged(stage: Stage[Any], estimate: Estimate) -> bool:
-        return not is_filtered(estimate) and stage.is_wanted(estimate)
-
     return [
         *first,
         *(
@@ -113,12 +108,12 @@ def _filter_or_nudge(kit: "_Kit") -> Stages:
                 fallback="" if may_be_exact else "nudging",
                 is_wanted=functools.partial(is_nudged, stage),
             )
-            for stage in [*otherwise, *_free_run(kit), *_assess(kit)]
+            for stage in [*otherwise, *free_run(kit), *assess(kit)]
         ),
     ]
 
 
-def _through_the_wall(kit: "_Kit") -> Stages:
+def _through_the_wall(kit: Kit) -> Stages:
     wall, fit = Wall(kit.setup), kit.setup.inputs.options.fit
     stages: Stages = [
         *[kit.once("choose the rim", choices.choose_rim)] * bool(fit.rim),
@@ -154,7 +149,7 @@ def _through_the_wall(kit: "_Kit") -> Stages:
     return stages + restarts * bool(fit.standard_errors)
 
 
-def _between_electrodes(kit: "_Kit", prior: "PhasePrior") -> Stages:
+def _between_electrodes(kit: Kit, prior: "PhasePrior") -> Stages:
     plan = BetweenElectrodes(kit.setup)
     return [
         plan.proposing(
@@ -164,7 +159,7 @@ def _between_electrodes(kit: "_Kit", prior: "PhasePrior") -> Stages:
     ]
 
 
-def _assess(kit: "_Kit") -> Stages:
+def assess(kit: Kit) -> Stages:
     """The forecast of any held-back frames, and the standard errors."""
     setup, options, experiment = kit.setup, kit.setup.inputs.options, kit.setup.whole.experiment
     stages: Stages = []
@@ -192,59 +187,7 @@ def _assess(kit: "_Kit") -> Stages:
     return stages
 
 
-@dataclass(frozen=True)
-class _Kit:
-    """Makes stages for one setup."""
-
-    setup: Setup
-    projection: Projection | None
-    perception: Perception | None
-
-    def once(self, name: str, change: Callable[[Setup, Estimate], None]) -> Once:
-        return Once(name=name, cost=0.05, change=functools.partial(change, self.setup))
-
-    def refine(
-        self, name: str, plan: Callable[[Setup, Estimate], list[Window]], cost: float = 0.5
-    ) -> Refine:
-        return Refine(
-            name=name,
-            cost=cost,
-            problem_of=self.setup.whole,
-            plan=functools.partial(plan, self.setup),
-            headroom=tuning.MAP_HEADROOM,
-            perception=self.perception,
-        )
-
-    def search(self, model: str, problems: Problems, starts_only: bool = False) -> Search:
-        setup = self.setup
-        return Search(
-            name=f"{'start' if starts_only else 'search'} {model}",
-            cost=0.001 if starts_only else 1.0,
-            model=model,
-            descent_of=tuning.coarse_descent(setup, problems, problems.safe_rim),
-            starts=tuning.starts(setup, problems),
-            dropping=tuning.dropping(setup),
-            selection=tuning.selection(setup, most=3, margins=3),  # coarse losses rank only roughly
-            convincing=tuning.CONVINCING,
-            score=functools.partial(choices.model_score, setup),
-            margin=setup.margin,
-            starts_only=starts_only,
-        )
-
-    def polish(
-        self,
-        name: str,
-        descent_of: tuning.DescentOf,
-        most: int | None = None,
-        keep_steps: bool = False,
-    ) -> Polish:
-        selection = tuning.selection(self.setup, most)
-        return Polish(
-            name=name, cost=0.5, descent_of=descent_of, selection=selection, keep_steps=keep_steps
-        )
-
-
-def _search(kit: _Kit) -> Stages:
+def _search(kit: Kit) -> Stages:
     inputs, patch = kit.setup.inputs, kit.setup.patch
     # One surface of a wall is a worse guide than a fair guess, and so are a few electrodes.
     is_hidden = (inputs.survey.depth and not inputs.driven) or inputs.options.learned.phase_prior
@@ -259,7 +202,7 @@ def _search(kit: _Kit) -> Stages:
     return stages
 
 
-def _ladder(kit: _Kit) -> Stages:
+def _ladder(kit: Kit) -> Stages:
     setup = kit.setup
     cell, ring = map(setup.small, lower_rungs(setup.inputs.patch, setup.inputs.survey.scales))
     rungs = {"fit one cell": cell, "fit a ring": ring, "fit the sheet": setup.patch}
@@ -272,7 +215,7 @@ def _ladder(kit: _Kit) -> Stages:
     ]
 
 
-def _adam(kit: _Kit) -> Adam:
+def _adam(kit: Kit) -> Adam:
     setup, options, survey = kit.setup, kit.setup.inputs.options, kit.setup.inputs.survey
     loss = AdamLoss(
         settings=options.adam,
@@ -295,14 +238,16 @@ def _adam(kit: _Kit) -> Adam:
     )
 
 
-def _polish(kit: _Kit) -> Stages:
+def _polish(kit: Kit) -> Stages:
     """From the right basin to the parameters: first on the patch, and then on the whole."""
     setup, patch, whole = kit.setup, kit.setup.patch, kit.setup.whole
     is_heart = bool(whole.recording.cloud)
+    if setup.inputs.is_a_paced_trace:
+        weights = tuning.TRACE_TIMINGS.items()
+        return [kit.polish(name, tuning.duration_descent(setup, x), most=3) for name, x in weights]
     if setup.inputs.path and setup.inputs.is_filmed:  # real tissue, whose shape no model has
-        durations = tuning.duration_descent(setup, refinement.TIMED.timing)
         return [
-            kit.polish("fit the durations", durations, most=1),
+            kit.polish("fit the durations", tuning.duration_descent(setup), most=1),
             kit.once("leave the path", choices.leave_the_path),
             kit.polish("fit the conduction", tuning.conduction_descent(setup)),
         ]
@@ -328,7 +273,7 @@ def _polish(kit: _Kit) -> Stages:
     ]
 
 
-def _free_run(kit: _Kit) -> Stages:
+def free_run(kit: Kit) -> Stages:
     """From the parameters to a state that runs on without nudging."""
     setup, inputs, options = kit.setup, kit.setup.inputs, kit.setup.inputs.options
     scales, is_nudged = inputs.survey.scales, bool(setup.whole.experiment.nudging)
@@ -346,7 +291,7 @@ def _free_run(kit: _Kit) -> Stages:
     is_unforced = (
         options.later_defaults
         and options.fit.refine is not False
-        and not (inputs.source or options.stimulus)
+        and not (inputs.source or options.stimulus or kit.holds_parameters)
     )
     # Between electrodes, the waves' own steepness passes for faint noise.
     is_noisy = setup.whole.is_only_noisy or (

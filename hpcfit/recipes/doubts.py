@@ -10,8 +10,8 @@ from scipy import ndimage
 from hpcfit.analysis import waveforms
 from hpcfit.analysis.beats import REGULAR
 from hpcfit.io.units import MILLISECONDS
+from hpcfit.measurements.recording import PATCH_FRAMES
 from hpcfit.preparation import motion
-from hpcfit.preparation.scales import PATCH_FRAMES
 from hpcfit.preparation.screening.halves import find_halves
 from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.first_look import FirstLook, block_traces
@@ -20,7 +20,6 @@ DURATIONS = (4.0, 4000.0)  # ms: from a mouse's spike to a culture's twitch
 FASTEST = 20.0  # mm/ms, five times a Purkinje fibre's
 JUMP = 1.6  # times the fourth largest change from one frame to the next
 HIDDEN = 0.2  # of the upstrokes
-CALCIUM = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ def find_doubts(look: FirstLook) -> list[Doubt]:
     if look.survey.is_camera and (causes := [*_noise_alone(look), *_halves(look)]):
         return causes
     doubts = [Doubt(text) for text in look.survey.clean.doubts]
-    doubts += [Doubt(CALCIUM)] * (look.options.recording.signal == "calcium")
     return [
         *_jump(look),
         *_no_whole_wave(look),

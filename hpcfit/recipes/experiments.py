@@ -14,6 +14,7 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.experiment import Data, Experiment
 from hpcfit.inference.nudging import Nudging, PhaseNudging, WallNudging
 from hpcfit.inference.problem import Problem
+from hpcfit.measurements.calcium import CalciumCamera
 from hpcfit.measurements.camera import Camera
 from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.recording import Recording
@@ -52,9 +53,7 @@ class Problems:
             geometry = geometry_of(self.recording, self.budget.layout, estimate.stencil, self.ring)
             simulation = Simulation(model, geometry, solver.name, solver.tolerance)
             space = self.inputs.spaces[estimate.model]
-            self._made[key] = Problem(
-                simulation, (self.experiment,), space, self.budget, solver.steps
-            )
+            self._made[key] = Problem(simulation, self.experiment, space, self.budget, solver.steps)
         if estimate.sensitivity is None:
             return self._made[key]
         return self._made[key].of(self._seen_as_motion(estimate.sensitivity[0, 0]))
@@ -123,9 +122,10 @@ def problems_on(inputs: Inputs, recording: Recording, plan: Plan, ring: bool) ->
     if inputs.path and recording is inputs.path.cable:
         assert isinstance(source, UnevenlyPaced)
         source, has_source = dataclasses.replace(source, pacing=inputs.path.pacing), True
+    instrument = CalciumCamera if inputs.sees_calcium else Camera if inputs.is_filmed else Voltage
     experiment = Experiment(
         data=Data(recording, layout, budget.window_frames),
-        measurement=inputs.measurement or (Camera if inputs.is_filmed else Voltage)(round(blur, 2)),
+        measurement=inputs.measurement or instrument(round(blur, 2)),
         forcing=stimuli_of(options.stimulus, recording, layout, recording.start)
         if is_alike
         else (),

@@ -157,10 +157,11 @@ def _shooting(filters: Filters) -> Stages:
         can_be_shot = bool(fit and len(fit.shots) > 1 and len(fit.logs))
         return can_be_shot and decide.is_model_wrong(estimate)
 
-    both: Any = {"fallback": "free runs", "is_wanted": is_wanted, "filter_of": filters}
+    both: Any = {"fallback": "free runs", "is_wanted": is_wanted}
     shooting = Shooting(
         name="fit free runs",
         cost=1.5,
+        filter_of=filters,
         unknowns_of=filters.model_unknowns,
         conclude=functools.partial(decide.keep, filters),
         frames=filters.shot,
@@ -170,9 +171,12 @@ def _shooting(filters: Filters) -> Stages:
         region=TrustRegion(radius=0.3, largest=0.5, iterations=4, detours=0),
         **both,
     )
-    passes_of = functools.partial(filters.passes, **LAST)
-    following = Following(name="filter the state alone", cost=0.5, passes_of=passes_of, **both)
-    return [shooting, following]
+    return [shooting, dataclasses.replace(following(filters), **both)]
+
+
+def following(filters: Filters) -> Following:
+    passes = functools.partial(filters.passes, **LAST)
+    return Following(name="filter the state alone", cost=0.5, filter_of=filters, passes_of=passes)
 
 
 def _passes(

@@ -70,15 +70,15 @@ class FirstLook:
             options = options.model_copy(update=tables)
         return survey(self.excerpt, options)
 
-    def full_survey(self) -> Survey:
+    def full_survey(self, cells: tuple[int, int] | None = None) -> Survey:
         """A movie that is too large to be tried for motion is not taken for a voltage instead."""
         options = self.options
-        if self.is_whole:
+        if self.is_whole and cells in (None, self.survey.cells):
             return self.survey
         if options.fourth_defaults and self.whole.is_sheet and self.survey.clean.is_motion:
             recording = options.recording.model_copy(update={"signal": "motion"})
             options = options.model_copy(update={"recording": recording})
-        return survey(self.whole, options)
+        return survey(self.whole, options, cells)
 
     def warnings(self, found: Survey | None, doubts: Iterable[str]) -> list[str]:
         """All that a user is told: of the file, of the gaps that a survey `found`, and the rest."""

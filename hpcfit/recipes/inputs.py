@@ -15,29 +15,34 @@ from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.normalised import Normalised
 from hpcfit.measurements.recording import Recording
-from hpcfit.models import contraction, get_model
+from hpcfit.models import LAGS, get_model
+from hpcfit.models.calcium import CALCIUM
+from hpcfit.models.contraction import TENSION
 from hpcfit.models.fibres import fibre_parameters
+from hpcfit.models.follower import followed
 from hpcfit.models.ionic import IonicModel, in_heights
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, check_names
 from hpcfit.preparation import resampling
 from hpcfit.preparation.likeness import as_a_cable
 from hpcfit.preparation.scales import Activity
-from hpcfit.preparation.uneven_pacing import UnevenPacing
+from hpcfit.preparation.trace_pacing import TracePacing
 from hpcfit.preparation.wave_path import WavePath
 from hpcfit.recipes.doubts import find_doubts
 from hpcfit.recipes.first_look import FirstLook
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.parameters import check_signs, parameter_space
-from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced, UnevenlyPaced
+from hpcfit.recipes.sites import check_sites
+from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced, UnevenlyPaced, source_of
 from hpcfit.recipes.survey import Survey
-from hpcfit.recipes.tissue import check_sites, per_height
+from hpcfit.recipes.tissue import per_height
 
 AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
 TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
 MEMBERS, CAMERA_MEMBERS = 8, 4  # a camera's are dearer, and its valleys are few and wide
 SEARCHED_CYCLES = 8  # enough for the hidden fields to forget their start
 DRIVEN_CYCLES = 3  # a run from rest has nothing to forget
+TRACE_CYCLES = 3  # of a steady one: a first, whose history is a guess, and a pair for alternans
 DRIVEN_SIDE = 8  # cells, that a binned patch keeps
 DRIVEN_RISE = 2.5  # cells to an upstroke there
 FILTERED_CYCLES = 2.5  # one to forget the first state, and enough to tell a pixel's drift
@@ -45,19 +50,24 @@ FILTERED_PIXELS = 512**2  # every device holds all the filter's lanes
 PHASE_ELECTRODES = (8, 2048)  # kriging takes the cube of their number
 PHASE_CYCLES = 2  # one gives the phases, and the next tells the proposals apart
 MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
+AS_A_VOLTAGE = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
 
 Guess = Mapping[str, float]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What a user gave. `rows` are the guesses of a table, or else the one guess."""
+    """What a user gave. `rows` are the guesses of a table, or else the one guess.
+
+    `cells` are those of another recording of the same tissue, as in `Survey`.
+    """
 
     recording: Recording
     options: Options
     rows: Sequence[Guess]
     model: Model | None = None
     measurement: Measurement | None = None
+    cells: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +101,14 @@ class Inputs:
     @property
     def space(self) -> ParameterSpace:
         return next(iter(self.spaces.values()))
+
+    @property
+    def is_a_paced_trace(self) -> bool:
+        return self.driven and not self.recording.shape
+
+    @property
+    def sees_calcium(self) -> bool:
+        return CALCIUM.field in next(iter(self.models.values())).fields
 
     @property
     def searched(self) -> list[str]:
@@ -152,34 +170,42 @@ def make_inputs(request: Request) -> Inputs:
     doubts = find_doubts(look) if options.fourth_defaults and not measurement else []
     if obstacles := [doubt.text for doubt in doubts if doubt.stops_a_fit]:
         raise InputError(f"{raw.name}: {obstacles[0]}")
-    found = look.full_survey()
-    if found.speeds and not contraction.suits(models[0]):
+    found = look.full_survey(request.cells)
+    if found.speeds and not TENSION.suits(models[0]):
         found = dataclasses.replace(found, speeds=None)
     recording = found.recording
     check_sites("stimulus", options.stimulus, recording)
     _check_method(options, found)
     _check_time_scale(models[0], found)
-    source: FoundSource | None = HiddenFoci.find(options, found)
-    if isinstance(found.pacing, UnevenPacing):
-        source = UnevenlyPaced(found.pacing, found.scales.rise, recording.dt)
-    elif found.pacing:
-        source = Paced(found.pacing, found.scales.rise, recording.dt)
-    driven = isinstance(source, HiddenFoci) or (bool(source) and found.scales.noisy)
+    source, is_calcium = source_of(options, found), options.recording.signal == "calcium"
+    has_lags = is_calcium and options.ninth_defaults and not measurement
+    has_lags = has_lags and isinstance(source, Paced) and CALCIUM.suits(models[0])
+    driven = isinstance(source, HiddenFoci) or (bool(source) and (found.scales.noisy or has_lags))
     # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
     is_tissue = driven and found.is_camera and recording.is_sheet and options.fit.method != "adam"
-    if is_open := len(models) == len(AUTO_MODELS) and not any(mentions.values()):
+    named = {name for names in mentions.values() for name in names}
+    if is_open := len(models) == len(AUTO_MODELS) and named <= set(options.model.separate or ()):
         models.append(get_model(TRIANGULAR))
 
+    is_trace = driven and not recording.shape
+    if is_trace and is_open and found.clean.is_camera:
+        del models[0]  # no real cell has its shape, and each model is compiled for each trace
+    if is_trace and options.solver.name == "auto" and not isinstance(models[0], IonicModel):
+        # The same steps as the fused kernel's, which gains nothing on one cell.
+        solver = options.solver.model_copy(update={"name": "rk4"})
+        options = options.model_copy(update={"solver": solver})
     is_filmed = found.is_camera and options.later_defaults
     own = (
         request.measurement.parameters
         if request.measurement
         else Camera.parameters
-        if is_filmed
+        if is_filmed or has_lags
         else ()
     )
     if found.speeds:
-        models, own = list(map(contraction.contracting, models)), (*own, *Motion.parameters)
+        models, own = [followed(x, TENSION) for x in models], (*own, *Motion.parameters)
+    if has_lags:
+        models = [followed(x, CALCIUM) for x in models]
     others = [*(source.parameters() if source else ()), *own]
     declared = {
         m.name: (*m.parameters, *_fibres(m, options, recording, is_tissue), *others) for m in models
@@ -200,7 +226,8 @@ def make_inputs(request: Request) -> Inputs:
     width = (options.tissue.field_width or 0) / min(recording.spacing, default=1.0) or MAP_WIDTH
     settings = options.model
     if not recording.shape:
-        settings = settings.model_copy(update={"fix": {"D": 0.0} | settings.fix})
+        given = {"D": 0.0} | (source.fixed if isinstance(source, Paced) else {})
+        settings = settings.model_copy(update={"fix": given | settings.fix})
     spaces = {
         name: dataclasses.replace(
             parameter_space(parameters, found.scales, guesses, settings),
@@ -211,13 +238,16 @@ def make_inputs(request: Request) -> Inputs:
     }
     if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
         raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
-    path = None
+    path, texts = None, [doubt.text for doubt in doubts]
+    texts += [AS_A_VOLTAGE] * (
+        is_calcium and options.fourth_defaults and not (has_lags or measurement)
+    )
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)
     inputs = Inputs(
         options=options,
         survey=found,
-        patch=path.cable if path else _patch(found, source, driven),
+        patch=path.cable if path else patch_of(found, source, driven),
         path=path,
         models={model.name: model for model in models},
         spaces=spaces,
@@ -225,9 +255,9 @@ def make_inputs(request: Request) -> Inputs:
         source=source,
         driven=driven,
         measurement=measurement,
-        reserve=TRIANGULAR if is_open and not is_tissue else None,
+        reserve=TRIANGULAR if is_open and not (is_tissue or is_trace) else None,
         as_read=raw,
-        warnings=look.warnings(found, (doubt.text for doubt in doubts)),
+        warnings=look.warnings(found, texts),
     )
     if inputs.suits_the_filter:  # it begins on the pixels, so finer cells would be wasted here
         assert found.counts
@@ -255,10 +285,13 @@ def _on_a_voltages_scale(request: Request, model: Model) -> tuple[Recording, Mea
     return recording, scaled
 
 
-def _patch(found: Survey, source: FoundSource | None, driven: bool) -> Recording:
+def patch_of(found: Survey, source: FoundSource | None, driven: bool) -> Recording:
     recording, scales = found.recording, found.scales
     cycles = DRIVEN_CYCLES if driven and not isinstance(source, UnevenlyPaced) else SEARCHED_CYCLES
     frames = slice(min(found.fitted, max(100, round(cycles * found.cycle))))
+    if isinstance(pacing := found.pacing, TracePacing):
+        end = pacing.phase + TRACE_CYCLES * pacing.period
+        return recording.crop(slice(math.ceil(end / recording.dt) if pacing.is_steady else None))
     if recording.cloud:
         across = 1 / source.guesses[0].slowness if isinstance(source, HiddenFoci) else scales.speed
         return as_a_cable(recording.crop(slice(found.fitted)), scales, across)
@@ -351,6 +384,7 @@ def _mentions(request: Request) -> dict[str, list[str]]:
         "model.guess": list(settings.guess),
         "model.fix": list(settings.fix),
         "model.free": list(settings.free),
+        "model.separate": list(settings.separate or ()),
         "model.bounds": list(settings.bounds),
         "tissue.fields": [] if options.tissue.fields == "auto" else list(options.tissue.fields),
         options.ensemble.starts or "": sorted({name for row in request.rows for name in row}),
@@ -370,7 +404,7 @@ def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[
     own = request.measurement.parameters if request.measurement else ()
 
     def known(model: Model) -> list[Parameter]:
-        return [*model.parameters, *fibre_parameters(model, angle=True), *own, *contraction.LAGS]
+        return [*model.parameters, *fibre_parameters(model, angle=True), *own, *LAGS]
 
     def unknown(model: Model) -> set[str]:
         return {name for group in mentions.values() for name in group} - {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpcfit.geometry.view import Region
-from hpcfit.measurements.recording import Recording
-from hpcfit.preparation.scales import PATCH_FRAMES, Scales
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
+from hpcfit.preparation.scales import Scales
 
 RING_CELLS = (16, 256)
 

@@ -10,7 +10,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 8
+DEFAULTS = 9
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -21,12 +21,15 @@ class ModelSettings(Table):
     guess: dict[str, Number] = {}
     fix: dict[str, Number] = {}
     free: Names = ()
+    separate: Names | None = None
     bounds: dict[str, tuple[Number, Number]] = {}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         for name in self.fix.keys() & {*self.free, *self.guess}:
             raise ValueError(f"{name} is fixed, so it cannot also be freed or guessed")
+        for name in self.fix.keys() & set(self.separate or ()):
+            raise ValueError(f"{name} is fixed, so it cannot also be separate")
         for name, (low, high) in self.bounds.items():
             if low >= high:
                 raise ValueError(f"the bounds of {name} should be [low, high]")
@@ -178,3 +181,8 @@ class Options(Table):
     def eighth_defaults(self) -> bool:
         """Whether scars and uneven beats are found, and a wave's height fades with the light."""
         return self.defaults not in (1, 2, 3, 4, 5, 6, 7)
+
+    @property
+    def ninth_defaults(self) -> bool:
+        """Whether a trace's beats are stimulated, and calcium is fitted as calcium."""
+        return self.defaults not in (1, 2, 3, 4, 5, 6, 7, 8)

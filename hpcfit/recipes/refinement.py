@@ -9,6 +9,7 @@ from hpcfit.inference.window import Freedom, Window
 from hpcfit.preparation.speeds import GRAIN
 from hpcfit.recipes.memory import LONG_MEMORY
 from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.tuning import TIMING
 
 UNBIASED = 1e-3  # below this nudged loss, a free run has nothing to add
 FREE_CYCLES = 3  # a longer free run is too sensitive to be fitted
@@ -41,8 +42,7 @@ SHIFTING = dataclasses.replace(
     memory=LONG_MEMORY,
 )
 MAPS_ONLY = dataclasses.replace(PLAIN, state=False, maps=True, memory=LONG_MEMORY)
-# An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
-TIMED = dataclasses.replace(MAPS_ONLY, timing=0.2, curvature=3.0)
+TIMED = dataclasses.replace(MAPS_ONLY, timing=TIMING, curvature=3.0)
 
 
 def _smoothing(setup: Setup) -> float:

@@ -29,9 +29,10 @@ class Setup:
     patch: Problems
 
     @classmethod
-    def create(cls, inputs: Inputs, devices: int) -> "Setup":
+    def create(cls, inputs: Inputs, devices: int, plan: Plan | None = None) -> "Setup":
         inputs = _with_amplitudes(inputs)
-        options, (plan, patch_plan) = inputs.options, _plans(inputs, devices)
+        options, (own_plan, patch_plan) = inputs.options, _plans(inputs, devices)
+        plan = plan or own_plan
         whole = problems_on(inputs, inputs.recording, plan, options.tissue.ring)
         if options.fit.rim and options.fit.rim > 2 * whole.widest_rim - 1:
             raise InputError(f"fit.rim: {options.fit.rim} cells leave nothing of the view to score")

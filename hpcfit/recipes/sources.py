@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,15 +15,16 @@ from hpcfit.forcing.beat_train import BeatTrain
 from hpcfit.forcing.foci import Foci, site_names
 from hpcfit.forcing.forcing import Source
 from hpcfit.forcing.pacemaker import Pacemaker
+from hpcfit.forcing.pulse_train import PulseTrain
 from hpcfit.geometry.view import FieldOfView
 from hpcfit.inference.arrivals import Arrivals
 from hpcfit.inference.descent import Descent
+from hpcfit.measurements.recording import PATCH_FRAMES
 from hpcfit.models.parameters import Parameter, Params
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.foci import MOST, Guess, locate_foci
 from hpcfit.preparation.pacing import Pacing
 from hpcfit.preparation.resampling import resampled
-from hpcfit.preparation.scales import PATCH_FRAMES
 from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.options import Options
 from hpcfit.recipes.survey import Survey
@@ -31,6 +33,7 @@ QUIET = 0.003  # the excited share of a first frame that no wave has reached
 STRIDE = 4.0  # spacings that a focus moves for a unit of its coordinates
 NEARLY_BEST = 1.5  # a guess's misfit relative to the best, within which members try it too
 EDGE = 0.3  # spacings over which a focus fades, so that its place has a gradient
+CHARGE = 0.4  # wave heights, of a pulse into one cell: two or three times the usual threshold
 BREVITY = 40  # pulses that would fill an action potential: short beside it, and still resolved
 
 
@@ -178,6 +181,10 @@ class Paced:
     def guess(self, member: int) -> dict[str, float]:
         return {}
 
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {}
+
     def on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's weight, and its delay."""
         pacing = self.pacing
@@ -207,6 +214,7 @@ class Paced:
 @dataclass(frozen=True)
 class UnevenlyPaced(Paced):
     pacing: UnevenPacing
+    train: ClassVar[type[BeatTrain]] = BeatTrain
 
     @property
     def _latest(self) -> float:
@@ -217,6 +225,10 @@ class UnevenlyPaced(Paced):
         """The shortest time from one beat's last pulse to the next one's first."""
         entries = [beat.arrival[beat.entry] for beat in self.pacing.every_beat]
         return max(self.dt, min(float(b.min() - a.max()) for a, b in itertools.pairwise(entries)))
+
+    @property
+    def _duration(self) -> float:
+        return min(self.rise, self._gap / 6)
 
     def on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
         """Where any beat enters, and the first one's delays."""
@@ -229,7 +241,7 @@ class UnevenlyPaced(Paced):
         return weight, delay
 
     def forcing(self, view: FieldOfView, layout: Layout) -> BeatTrain:
-        (weight, delay), duration = self._each_on(view), min(self.rise, self._gap / 6)
+        (weight, delay), duration = self._each_on(view), self._duration
         entries = (times[cells > 0] for times, cells in zip(delay, weight, strict=True))
         spans = tuple(
             (float(x.min()) - self._latest, float(x.max()) + self._latest + duration)
@@ -237,7 +249,34 @@ class UnevenlyPaced(Paced):
         )
         lead_in = math.ceil(max(0, -spans[0][0]) / self.dt)
         maps = layout.scatter(weight), layout.scatter(delay)
-        return BeatTrain(*maps, spans, duration=duration, lead_in=lead_in)
+        return self.train(*maps, spans, duration=duration, lead_in=lead_in)
+
+
+@dataclass(frozen=True)
+class Stimulated(UnevenlyPaced):
+    """One cell. Its pulse is kept among the parameters, for whatever paces the result."""
+
+    train: ClassVar = PulseTrain
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {"stimulus_charge": CHARGE, "stimulus_duration": self._duration}
+
+    def parameters(self) -> list[Parameter]:
+        pulse = (Parameter(name, x, auxiliary=True) for name, x in self.fixed.items())
+        return [*super().parameters(), *pulse]
+
+    def _each_on(self, view: FieldOfView) -> tuple[np.ndarray, np.ndarray]:
+        delay = np.array([beat.arrival for beat in self.pacing.every_beat], np.float32)
+        return np.ones_like(delay), delay
+
+
+def source_of(options: Options, survey: Survey) -> "FoundSource | None":
+    foci, pacing = HiddenFoci.find(options, survey), survey.pacing
+    timing = survey.scales.rise, survey.recording.dt
+    if isinstance(pacing, UnevenPacing):
+        return (UnevenlyPaced if survey.recording.shape else Stimulated)(pacing, *timing)
+    return Paced(pacing, *timing) if pacing else foci
 
 
 FoundSource = HiddenFoci | Paced

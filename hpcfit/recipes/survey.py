@@ -12,13 +12,14 @@ from hpcfit.analysis import rotors
 from hpcfit.errors import InputError
 from hpcfit.geometry.view import Region
 from hpcfit.io.readers import MIN_FRAMES
-from hpcfit.measurements.recording import Recording
+from hpcfit.measurements.recording import PATCH_FRAMES, Recording
 from hpcfit.preparation import resampling
 from hpcfit.preparation.cleaning import Conditioned, condition
 from hpcfit.preparation.pacing import Pacing, find_pacing
-from hpcfit.preparation.scales import PATCH_FRAMES, Activity, Scales, depth_of, measure_scales
+from hpcfit.preparation.scales import Activity, Scales, depth_of, measure_scales
 from hpcfit.preparation.screening.gaps import Gaps
 from hpcfit.preparation.speeds import Speeds
+from hpcfit.preparation.trace_pacing import TracePacing, find_trace_pacing
 from hpcfit.preparation.uneven_pacing import find_uneven_pacing
 from hpcfit.recipes.options import DEFAULTS, Options
 
@@ -38,6 +39,7 @@ class Survey:
     `counts` is the movie on its pixels, binned alike but neither smoothed nor scaled. `clean` is
     the conditioned movie in which the waves were measured, across its short `gaps`. A motion signal
     is fitted by its twitch in `recording` first, and then by its `speeds`, if those are given.
+    `cells` are the factors by which the conditioned pixels were refined, and then binned.
     """
 
     pixels: Recording
@@ -53,10 +55,12 @@ class Survey:
     gaps: Gaps
     clean: Conditioned
     speeds: Speeds | None
+    cells: tuple[int, int]
 
     @property
     def is_camera(self) -> bool:
-        return self.clean.is_camera
+        """Whether the scale is an instrument's. A paced trace's is, even if it was normalised."""
+        return self.clean.is_camera or isinstance(self.pacing, TracePacing)
 
     @property
     def cycle(self) -> float:
@@ -90,7 +94,8 @@ class Survey:
         return lines
 
 
-def survey(raw: Recording, options: Options) -> Survey:
+def survey(raw: Recording, options: Options, cells: tuple[int, int] | None = None) -> Survey:
+    """With `cells`, on those of another recording's survey."""
     settings = options.recording
     is_screened = (
         options.fourth_defaults and settings.odd_frames and settings.condition is not False
@@ -111,6 +116,9 @@ def survey(raw: Recording, options: Options) -> Survey:
         options, recording, scales, clean.is_camera and automatic
     )
     pacing = _pacing(options, recording, scales, automatic)
+    if isinstance(pacing, TracePacing):
+        scales = dataclasses.replace(scales, noise=max(scales.noise, CAMERA_NOISE))
+        fitted = fitted if options.fit.hold_back else recording.frames
     if clean.background is not None:
         steps.append(f"{clean.background.mean():.0%} of the view shows no waves")
         if not pacing and raw.mask is None:
@@ -119,33 +127,23 @@ def survey(raw: Recording, options: Options) -> Survey:
             steps[-1] += ", and is masked"
 
     counts = clean.counts and dataclasses.replace(clean.counts, mask=recording.mask)
-    factor = _refinement(options, recording, scales, clean.is_camera and automatic)
+    factor, coarser = cells or _cells(options, recording, scales, clean.is_camera and automatic)
     recording = resampling.refined(recording, factor)
     blur = factor * math.hypot(clean.blur, PIXEL_BLUR * (factor > 1))
-    if (
-        clean.is_camera
-        and automatic
-        and recording.is_sheet
-        and not (options.recording.bin or options.tissue.refine)
-    ):
-        # Halving the cells' size costs sixteen times as much, where diffusion limits the step.
-        coarser = min(
-            int(scales.rise_length / min(recording.spacing) / SMOOTH), min(recording.shape) // 16
-        )
-        if coarser > 1:
-            recording = resampling.cached(resampling.binned(recording, coarser))
-            counts = counts and resampling.cached(resampling.binned(counts, coarser))
-            blur = blur / coarser
+    if coarser > 1:
+        recording = resampling.cached(resampling.binned(recording, coarser))
+        counts = counts and resampling.cached(resampling.binned(counts, coarser))
+        blur = blur / coarser
     margins = () if pacing else _margins(options, recording, scales, clean.is_camera and automatic)
     if margins:
         recording = resampling.with_margins(recording, margins)
     recording = resampling.cached(recording) if margins or factor > 1 else recording
-    cells = gaps.left_out(recording)
+    observed = gaps.left_out(recording)
     is_refined = automatic and options.fit.refine is not False and not options.learned.is_used
     fits_motion = is_refined and options.sixth_defaults
     return Survey(
         pixels=raw,
-        recording=cells,
+        recording=observed,
         scales=scales,
         steps=steps,
         blur=blur,
@@ -156,7 +154,8 @@ def survey(raw: Recording, options: Options) -> Survey:
         counts=counts and gaps.left_out(counts),
         gaps=gaps,
         clean=clean,
-        speeds=Speeds.beside(cells, clean.speeds) if clean.speeds and fits_motion else None,
+        speeds=Speeds.beside(observed, clean.speeds) if clean.speeds and fits_motion else None,
+        cells=(factor, coarser),
     )
 
 
@@ -186,21 +185,34 @@ def _pacing(
     options: Options, recording: Recording, scales: Scales, automatic: bool
 ) -> Pacing | None:
     wanted = options.sources.pacing
-    possible = len(recording.shape) in (1, 2) and not (
+    possible = int(not options.ninth_defaults) <= len(recording.shape) <= 2 and not (
         recording.cloud or options.tissue.ring or scales.sparse
     )
     if wanted == "auto":
         wanted = automatic and possible and not options.stimulus and not options.devices.split
     pacing: Pacing | None = None
-    if wanted and possible:
+    if wanted and possible and not recording.shape:
+        pacing = find_trace_pacing(recording, scales)
+    elif wanted and possible:
         pacing = find_uneven_pacing(recording, scales) if options.eighth_defaults else None
         pacing = pacing or find_pacing(recording, scales)
     if options.sources.pacing is True and not pacing:
         raise InputError(
             f"{recording.name}: sources.pacing: no pacing was found; that needs two or more "
-            "beats on a densely observed cable or sheet, and no rotor"
+            "beats in a trace, or on a densely observed cable or sheet, and no rotor"
         )
     return pacing
+
+
+def _cells(
+    options: Options, recording: Recording, scales: Scales, automatic: bool
+) -> tuple[int, int]:
+    factor = _refinement(options, recording, scales, automatic)
+    if not (automatic and recording.is_sheet) or options.recording.bin or options.tissue.refine:
+        return factor, 1
+    # Halving the cells' size costs sixteen times as much, where diffusion limits the step.
+    resolved = int(factor * scales.rise_length / min(recording.spacing) / SMOOTH)
+    return factor, max(1, min(resolved, factor * min(recording.shape) // 16))
 
 
 def _refinement(options: Options, recording: Recording, scales: Scales, automatic: bool) -> int:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from hpcfit.inference.stages.search import Dropping, Starts
 from hpcfit.inference.stages.steady import SteadySettings
 from hpcfit.inference.train_errors import TimedBeats
 from hpcfit.inference.trust_region import TrustRegion
+from hpcfit.preparation.trace_pacing import TracePacing
+from hpcfit.preparation.uneven_pacing import UnevenPacing
 from hpcfit.recipes.experiments import Problems
 from hpcfit.recipes.setup import Setup
 from hpcfit.recipes.sources import HiddenFoci
@@ -36,6 +39,11 @@ PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
 # A probe's move in a run from foci. A longer one would move the last fronts by a good part of their
 # width, and the descent would crawl along the slow parameters' valley.
 FAR_FRONTS = 5e-4
+# An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
+TIMING = 0.2
+# A trace's durations come to count by degrees, or its descent would stop at their first kink.
+TRACE_TIMINGS = {"weigh the durations": TIMING / 8, "fit the durations": TIMING}
+FACTS = 20  # independent ones in a beat that does not repeat another
 MAP_HEADROOM = 1.5  # how far a map moves within one window
 LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
 
@@ -49,6 +57,14 @@ def prior_deviation(setup: Setup) -> float:
 def coarse_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf:
     """Enough to tell basins apart. With no `rim`, the estimate's."""
     return _descent_of(problems, _coarse(setup, problems), rim)
+
+
+def search_descent(setup: Setup, problems: Problems | None = None) -> DescentOf:
+    """By default, on the patch."""
+    problems = problems or setup.patch
+    if setup.inputs.is_a_paced_trace:
+        return _timed(setup, _coarse(setup, problems), 0.0)  # durations make a rough landscape
+    return coarse_descent(setup, problems, problems.safe_rim)
 
 
 def fine_descent(setup: Setup, problems: Problems, rim: int | None) -> DescentOf:
@@ -86,8 +102,8 @@ def timing_descent(setup: Setup) -> DescentOf:
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
 
 
-def duration_descent(setup: Setup, weight: float) -> DescentOf:
-    """On the cable along the waves' path, where the valleys are long and iterations cheap."""
+def duration_descent(setup: Setup, weight: float = TIMING) -> DescentOf:
+    """On a cell or a cable, where the valleys are long and iterations cheap."""
     coarse = _coarse(setup, setup.patch)
     region = dataclasses.replace(coarse.region, radius=0.3, iterations=60)
     settings = dataclasses.replace(
@@ -96,9 +112,22 @@ def duration_descent(setup: Setup, weight: float) -> DescentOf:
         resolution=setup.resolution,
         least_gain=1e-3,
         tolerance=1e-4,
-        difference=0.02,  # sees across the kinks that sampled upstrokes leave in the durations
     )
-    return lambda estimate: Descent(setup.patch(estimate), settings, 0, TimedBeats(weight))
+    return _timed(setup, settings, weight)
+
+
+def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
+    pacing = setup.inputs.survey.pacing
+    assert isinstance(pacing, UnevenPacing)
+    compared = TimedBeats(weight, FACTS * len(pacing.every_beat))
+    # So long a difference sees across the kinks that sampled upstrokes leave in the durations.
+    changes: Any = {"difference": 0.02}
+    if isinstance(pacing, TracePacing):  # whose foot is not lost in noise, or in a lens's blur
+        beats = 2 if pacing.is_steady else len(pacing.beats)
+        compared = TimedBeats(weight, FACTS * beats, emphasis=(50.0, 50.0))
+        changes = {"penalises": True}
+    settings = dataclasses.replace(settings, **changes)
+    return lambda estimate: Descent(setup.patch(estimate), settings, 0, compared)
 
 
 def conduction_descent(setup: Setup) -> DescentOf:
@@ -190,9 +219,9 @@ def dropping(setup: Setup) -> Dropping | None:
 
 def selection(setup: Setup, most: int | None = None, margins: int = 1) -> Selection:
     """Keeps the `most` best minima, if within so many margins of the best."""
-    return Selection(
-        SAME, most if setup.inputs.options.ensemble.drop else None, setup.margin**margins
-    )
+    # A trace's shape says little of how well its durations can be fitted.
+    ratio = 2.0 if setup.inputs.is_a_paced_trace else setup.margin**margins
+    return Selection(SAME, most if setup.inputs.options.ensemble.drop else None, ratio)
 
 
 def supervision(setup: Setup) -> Supervision:

@@ -12,7 +12,8 @@ from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.replay import recover_state
 from hpcfit.inference.scrambling import scrambled
 from hpcfit.inference.window import Window
-from hpcfit.preparation.scales import PATCH_FRAMES, Activity
+from hpcfit.measurements.recording import PATCH_FRAMES
+from hpcfit.preparation.scales import Activity
 from hpcfit.recipes.refinement import QUIET, SHIFTING, STATE_PENALTY
 from hpcfit.recipes.setup import Setup
 

@@ -30,6 +30,7 @@ def fit(
     source: "PathLike | ArrayLike | xarray.DataArray | xarray.Dataset",
     out: PathLike | None = None,
     *,
+    further: Sequence[Any] | Mapping[str, Any] = (),
     dx: float | None = None,
     dt: float | None = None,
     var: str | None = None,
@@ -39,6 +40,7 @@ def fit(
     guess: Mapping[str, float] | None = None,
     fix: Mapping[str, float] | None = None,
     free: Sequence[str] | None = None,
+    separate: Sequence[str] | None = None,
     members: int | None = None,
     devices: int | None = None,
     seed: int | None = None,
@@ -56,6 +58,8 @@ def fit(
             whose coordinates give the scales; or the path of a recording or a job file.
         out: A run directory, with checkpoints and a report; the same call again resumes it.
             Without one, the result is held in memory.
+        further: More recordings of the same tissue, each as `source` is, to be fitted with it.
+            A dictionary gives them labels; those of a list are "2", "3" and so on.
         dx: The distance between pixels, where the source does not give it.
         dt: The time between frames, likewise.
         var: The variable to fit, where the source holds several.
@@ -65,6 +69,7 @@ def fit(
         guess: Starting values, by name. None is needed.
         fix: Values that the fit leaves as they are.
         free: Parameters that would otherwise follow another, such as "b".
+        separate: Parameters of which each recording has its own value, as under a drug.
         members: How many starts to try.
         devices: How many to use; by default, all.
         seed: Of the starts.
@@ -86,20 +91,26 @@ def fit(
     from hpcfit.service.starting import start
 
     model = os.fspath(model) if isinstance(model, os.PathLike) else model
-    given = Given(_as_data(source), _own_model(model), _checked_measurement(measurement))
+    others = _labelled(further)
+    given = Given(
+        _as_data(source),
+        _own_model(model),
+        _checked_measurement(measurement),
+        {label: _as_data(x) for label, x in others.items()},
+    )
     if isinstance(given.data, np.ndarray) and not (dt or "recording.dt" in (settings or {})):
         raise InputError("dt: an array has no scales of its own; pass dt and dx")
     flags = {"dx": dx, "dt": dt, "var": var, "frames": frames, "seed": seed, "time_axis": time_axis}
     flags |= {"channel": channel, "position": position, "crop": crop, "signal": signal}
     name = getattr(model, "name", model)
     overrides = as_overrides(
-        guess, fix, free, settings, model=name, members=members, devices=devices, **flags
+        guess, fix, free, settings, separate, model=name, members=members, devices=devices, **flags
     )
+    for label, other in others.items():
+        overrides[f"further.{label}.path"] = _path_of(other, out, given.of_recording(label))
     if measurement:
         overrides = {"recording.condition": False} | overrides
-    path = (
-        Path(source) if isinstance(source, str | os.PathLike) else Path(out or "", given.file_name)
-    )
+    path = _path_of(source, out, given)
     job = load_job(path, overrides, where=None if given.data is None else "fit")
     result = start(job, None if out is None else Path(out), given=given)
     if given.model is None and is_code(job.model.name):  # which the caller has just asked for
@@ -133,6 +144,19 @@ def forecast(
 
     forecast_to_file(Path(run), Path(out), Request(frames, every, model, scenario, members))
     return Path(out)
+
+
+def _labelled(further: Any) -> dict[str, Any]:
+    if isinstance(further, list | tuple):
+        return {str(number): source for number, source in enumerate(further, 2)}
+    if not isinstance(further, Mapping) or any("." in str(label) for label in further):
+        raise InputError("further: give a list of recordings, or a dictionary of them by label")
+    return {str(label): source for label, source in further.items()}
+
+
+def _path_of(source: Any, out: PathLike | None, given: Given) -> Path:
+    is_a_file = isinstance(source, str | os.PathLike)
+    return Path(source) if is_a_file else Path(out or "", given.file_name)
 
 
 def _as_data(source: Any) -> Any:

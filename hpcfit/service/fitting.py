@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hpcfit.errors import FitError, InputError
+from hpcfit.errors import FitError
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.stage import Stage
 from hpcfit.io.netcdf import Memory, Place
@@ -33,23 +33,21 @@ class Fit(Resumable):
 
     @classmethod
     def prepare(cls, job: Job, given: Given = NOTHING) -> "Fit":
-        if job.study:
-            raise InputError("study: this job is a study of many runs; start it with hpcfit submit")
         job, devices = job.for_fitting(), start_devices(job.devices.count)
         setup = Setup.create(unpack(job, given), devices)
-        resources = {
-            "solver": setup.whole(setup.first_estimate()).simulation.solver.name,
-            "devices": describe_devices(devices),
-            "layout": setup.plan.describe(),
-        }
         stages = recipe(setup, *networks_of(job))
-        return cls(job, given, setup.whole.budget.layout, resources, setup, stages)
+        return cls(
+            job, given, setup.whole.budget.layout, resources_of(setup, devices), setup, stages
+        )
 
     def describe(self) -> list[str]:
         usual = ", ".join(stage.name for stage in self.planned if not stage.fallback)
         reserves = ", ".join(dict.fromkeys(x.fallback for x in self.planned if x.fallback))
         stages = f"stages: {usual}" + f"; in reserve: {reserves}" * bool(reserves)
-        return [*self.setup.inputs.describe(), *super().describe(), stages]
+        return [*self._describe_inputs(), *super().describe(), stages]
+
+    def _describe_inputs(self) -> list[str]:
+        return self.setup.inputs.describe()
 
     def first_estimate(self) -> Estimate:
         return self.setup.first_estimate()
@@ -61,10 +59,7 @@ class Fit(Resumable):
         return self.setup.inputs.spaces[estimate.model].reported(estimate.logs)
 
     def conclude(self, place: Place, position: Position) -> dict[str, Any]:
-        estimate, inputs = position.estimate, self.setup.inputs
-        survived = estimate.members.active.size
-        findings = write_result(place, self.setup, position) if survived else None
-        return summarise(inputs, estimate, findings)
+        return concluded(place, self.setup, position)
 
     def run_in_memory(self) -> Result:
         def report(update: Update) -> None:
@@ -72,9 +67,28 @@ class Fit(Resumable):
 
         for line in self.describe():
             log.info("%s", line)
-        position, file = Position.before(self.planned, self.first_estimate()), Memory("the result")
+        position = Position.before(self.planned, self.first_estimate())
         Driver(self.planned, self.parameters, report).run(position)
+        result = self._in_memory(position)
+        if result.summary["failure"]:
+            raise FitError(f"the fit failed: {result.summary['failure']}")
+        return result
+
+    def _in_memory(self, position: Position) -> Result:
+        file = Memory("the result")
         summary = as_written(self.conclude(file, position) | {"stages": position.stages})
-        if summary["failure"]:
-            raise FitError(f"the fit failed: {summary['failure']}")
         return Result(None, summary, _file=file, _job=self.job, _model=self.given.model)
+
+
+def resources_of(setup: Setup, devices: int) -> dict[str, str]:
+    return {
+        "solver": setup.whole(setup.first_estimate()).simulation.solver.name,
+        "devices": describe_devices(devices),
+        "layout": setup.plan.describe(),
+    }
+
+
+def concluded(place: Place, setup: Setup, position: Position) -> dict[str, Any]:
+    survived = position.estimate.members.active.size
+    findings = write_result(place, setup, position) if survived else None
+    return summarise(setup.inputs, position.estimate, findings)

@@ -13,6 +13,7 @@ from hpcfit.io.readers import MIN_FRAMES, as_mask, open_array, open_recording
 from hpcfit.measurements.recording import Recording
 from hpcfit.preparation import points
 from hpcfit.preparation.screening.interleaving import one_channel
+from hpcfit.preparation.thinning import thinned
 from hpcfit.recipes.first_look import unfit_signal
 from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import Job, RecordingSettings
@@ -49,6 +50,8 @@ def recording_of(job: Job, given: Given = NOTHING) -> Recording:
             f"{whole.name}: tissue.particles needs a recording at points, and this is a grid"
         )
     recording = _cropped(_chosen_frames(with_mask(whole, job), settings), settings)
+    if job.ninth_defaults and not (recording.shape or settings.frame_range.step):
+        recording = thinned(recording)
     count = settings.interleaved or (None if job.fourth_defaults and not given.measurement else 1)
     choice = None if whole.is_one_channel else settings.channel
     return one_channel(recording, choice, count)

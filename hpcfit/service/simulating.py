@@ -25,7 +25,8 @@ from hpcfit.models.parameters import Params, check_names, completed
 from hpcfit.parallel.devices import start_devices
 from hpcfit.parallel.layout import Layout
 from hpcfit.recipes.inputs import AUTO_MODELS
-from hpcfit.recipes.tissue import check_sites, geometry_of, stimuli_of, with_amplitudes
+from hpcfit.recipes.sites import check_sites
+from hpcfit.recipes.tissue import geometry_of, stimuli_of, with_amplitudes
 from hpcfit.service.jobs.job import Job, SimulateSettings
 from hpcfit.service.reading import with_mask
 from hpcfit.solvers.simulation import MAX_STEPS, Simulation, Times, rollout, steps_for

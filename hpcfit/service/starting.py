@@ -10,6 +10,7 @@ from hpcfit.parallel.processes import from_leader
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import Job
+from hpcfit.service.joint_fitting import JointFit
 from hpcfit.service.results.result import Result
 from hpcfit.service.runs.directory import RunDirectory
 from hpcfit.service.runs.registration import as_started, input_hashes
@@ -19,7 +20,13 @@ from hpcfit.service.training import Training
 
 
 def prepare(job: Job, given: Given = NOTHING) -> Resumable:
-    return Training.prepare(job) if job.train and not job.study else Fit.prepare(job, given)
+    return Training.prepare(job) if job.train and not job.study else _fit(job, given)
+
+
+def _fit(job: Job, given: Given) -> Fit:
+    if job.study:
+        raise InputError("study: this job is a study of many runs; start it with hpcfit submit")
+    return (JointFit if job.further else Fit).prepare(job, given)
 
 
 def start(
@@ -33,7 +40,7 @@ def start(
     if out is None:
         if job.train:
             raise InputError("train: a training needs a directory, out, for its weights")
-        return Fit.prepare(job, given).run_in_memory()
+        return _fit(job, given).run_in_memory()
     run = RunDirectory(out)
     job = as_started(run, job.for_fitting())
     from_leader(lambda: given.check_copy(out, run.exists()))

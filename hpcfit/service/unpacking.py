@@ -9,8 +9,9 @@ from hpcfit.io.cell_models import names_a_file
 from hpcfit.io.cell_models.reading import named_model
 from hpcfit.io.start_table import read_starts
 from hpcfit.io.weight_files import load_network
-from hpcfit.models import all_models, contraction, get_model
+from hpcfit.models import LAGS, all_models, get_model
 from hpcfit.recipes.inputs import Inputs, Request, make_inputs
+from hpcfit.recipes.matching import matched_inputs
 from hpcfit.service.jobs.given import NOTHING, Given
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.reading import recording_of
@@ -19,6 +20,18 @@ from hpcfit.service.results.result_tables import check_field_names
 
 
 def unpack(job: Job, given: Given = NOTHING) -> Inputs:
+    if job.model.separate:
+        raise InputError("model.separate: only several recordings can each have their own value")
+    return make_inputs(_request(*_with_its_model(job, given)))
+
+
+def unpack_several(job: Job, given: Given = NOTHING) -> list[Inputs]:
+    job, given = _with_its_model(job, given)
+    each = job.each_recording().items()
+    return matched_inputs([_request(own, given.of_recording(label)) for label, own in each])
+
+
+def _with_its_model(job: Job, given: Given) -> tuple[Job, Given]:
     if names_a_file(job.model.name) and not given.model:
         given = dataclasses.replace(given, model=(model := named_model(job.model.name)))
         check_field_names(model)
@@ -26,14 +39,17 @@ def unpack(job: Job, given: Given = NOTHING) -> Inputs:
     job = _with_earlier_result(job, given)
     if job.model.name != "auto" and not given.model:
         get_model(job.model.name)  # a misspelt name need not wait for a large movie
-    request = Request(
+    return job, given
+
+
+def _request(job: Job, given: Given) -> Request:
+    return Request(
         options=job.options,
         rows=_guessed_rows(job, given),
         recording=recording_of(job, given),
         model=given.model,
         measurement=given.measurement,
     )
-    return make_inputs(request)
 
 
 def networks_of(job: Job) -> tuple[Any, Any, Any]:
@@ -63,7 +79,7 @@ def _with_earlier_result(job: Job, given: Given) -> Job:
     own = {
         p.name for p in (*declared, *(given.measurement.parameters if given.measurement else ()))
     }
-    lags = {p.name for p in contraction.LAGS} - own  # which only a motion signal has
+    lags = {p.name for p in LAGS} - own  # which only some signals have
     usable = {
         name: value
         for name, value in earlier.parameters.items()
@@ -79,6 +95,6 @@ def _guessed_rows(job: Job, given: Given) -> list[dict[str, float]]:
         return [job.model.guess]
     owners = [*([given.model] if given.model else all_models().values()), given.measurement]
     names = [p.name for owner in owners if owner for p in owner.parameters]
-    others = "D_ani", *(p.name for p in contraction.LAGS)
+    others = "D_ani", *(p.name for p in LAGS)
     rows = read_starts(Path(job.ensemble.starts), dict.fromkeys([*names, *others]))
     return [job.model.guess | row for row in rows]

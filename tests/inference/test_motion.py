@@ -8,7 +8,8 @@ from support.cases import shared_data
 import hpcfit
 from hpcfit.analysis.phase import rotation_period
 from hpcfit.errors import Stopped
-from hpcfit.models.contraction import contracting
+from hpcfit.models.contraction import TENSION
+from hpcfit.models.follower import followed
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
 
@@ -27,7 +28,7 @@ def test_the_tension_follows_a_held_voltage_with_its_own_lag_each_way(v, tension
     held = hpcfit.Model(
         "held", [hpcfit.Field("v")], [hpcfit.Parameter("D", 0.01)], lambda y, p: [0 * y[0]]
     )
-    simulation = hpcfit.Simulation(contracting(held), hpcfit.Grid((4,)), "rk4")
+    simulation = hpcfit.Simulation(followed(held, TENSION), hpcfit.Grid((4,)), "rk4")
     lags = {"tau_contract": 2.0, "tau_relax": 5.0}
     states = simulation.run(np.repeat([[v], [tension]], 4, 1), lags, dt=1, frames=6, steps=4)
     expected = v + (tension - v) * np.exp(-np.arange(1, 7) / lag)

@@ -5,7 +5,7 @@ import pytest
 
 from hpcfit import InputError
 from hpcfit.io import tables
-from hpcfit.io.formats.electrodes import read_electrodes
+from hpcfit.io.formats.traces import read_table
 from hpcfit.io.readers import open_recording
 from hpcfit.io.start_table import read_starts
 
@@ -39,7 +39,7 @@ def table(layout, delimiter=",", thousands="", decimal=".", units=None):
 def read(tmp_path):
     def read(text):
         (tmp_path / "a.csv").write_text(text, encoding="utf-8")
-        return read_electrodes(tmp_path / "a.csv", None)
+        return read_table(tmp_path / "a.csv", None)
 
     return read
 

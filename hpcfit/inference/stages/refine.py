@@ -39,6 +39,7 @@ class Refine(Stage[RefineState]):
 
     Time steps are chosen for each window, so that a map may move by the factor `headroom` in it,
     and again where it has moved further. `prepare` may change the estimate before each window.
+    If it `centres_maps`, a mapped parameter becomes its map's median.
     """
 
     problem_of: ProblemOf
@@ -46,6 +47,7 @@ class Refine(Stage[RefineState]):
     headroom: float
     perception: Perception | None = None
     prepare: Callable[[Estimate], None] = lambda _: None
+    centres_maps: bool = True
     state_type: ClassVar = RefineState
 
     def applies(self, estimate: Estimate) -> bool:
@@ -83,7 +85,7 @@ class Refine(Stage[RefineState]):
                         break
                     state.done += 1
                 state.progress = sum(efforts[: state.done]) / sum(efforts)
-            if window.freedom.maps:
+            if window.freedom.maps and self.centres_maps:
                 _centre_maps(problem, estimate)
         return state
 

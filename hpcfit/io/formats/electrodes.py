@@ -16,7 +16,6 @@ from hpcfit.io import numerals, tables
 from hpcfit.io.formats.stored import Coordinate, Scale, Stored
 from hpcfit.io.tables import Body, Row
 from hpcfit.io.units import MILLIMETRES, MILLISECONDS, MILLIVOLTS
-from hpcfit.text_files import read_text
 
 MAX_BYTES = 2**28
 MAX_VALUES = 2**27
@@ -39,13 +38,12 @@ SPELLINGS = {
 }
 
 
-def read_electrodes(path: Path, var: str | None) -> Stored:
-    text = read_text(path, MAX_BYTES)
+def read_electrodes(path: Path, text: str, var: str | None) -> Stored:
     head = list(itertools.islice(tables.lines_of(text), HEAD))
     if any(len(line) > MAX_LINE for _, line in head):
         raise InputError(f"{path}: a line is over {MAX_LINE:,} characters; save one row a time")
     for (index, (_, line)), delimiter in itertools.product(enumerate(head), tables.DELIMITERS):
-        titles = [_title(cell)[0] for cell in tables.split(line[:5000], delimiter)]
+        titles = [column_title(cell)[0] for cell in tables.split(line[:5000], delimiter)]
         is_long = "x" in titles[1:] or (titles[0] == "x" and set(titles) & set(TIMES))
         if is_long or (titles[0] in AXES and titles[1:]):
             lines = head[index if is_long else 0 : index + 8]
@@ -67,7 +65,7 @@ def _without_positions(head: list[tuple[int, str]]) -> str:
     )
 
 
-def _title(cell: str) -> tuple[str, str, str]:
+def column_title(cell: str) -> tuple[str, str, str]:
     """The name in lower case, the unit, and the name, from "Time (ms)", "x [mm]" or "x_mm"."""
     pattern = r"(.*?)\s*(?:[(\[](.*)[)\]]|[_/ ]\s*(ms|s|mm|cm|[u\xb5\u03bc]m))?"
     found = re.fullmatch(pattern, cell.strip()[:200], re.DOTALL)
@@ -120,15 +118,15 @@ def _stored(
 
 def _long(path: Path, text: str, delimiter: str, rows: list[Row], var: str | None) -> Stored:
     last, header = rows[0]
-    titles, titled_units, names = zip(*map(_title, header), strict=True)
+    titles, titled_units, names = zip(*map(column_title, header), strict=True)
     signals = [title for title in titles if title not in (*TIMES, *AXES, *LABELS)]
-    if var and _title(var)[0] not in signals:
+    if var and column_title(var)[0] not in signals:
         raise InputError(f"{path}: no column '{var}' (--var); {suggestion(var, signals)}")
     if not var and "v" not in signals and len(signals) != 1:
         raise InputError(f"{path}: it holds {', '.join(titles):.200}; name the voltage with --var")
     if not (clocks := [titles.index(name) for name in TIMES if name in titles]):
         raise InputError(f"{path}: no column is named time")
-    signal = titles.index(_title(var)[0] if var else "v" if "v" in signals else signals[0])
+    signal = titles.index(column_title(var)[0] if var else "v" if "v" in signals else signals[0])
     columns = [clocks[0], signal, *(titles.index(axis) for axis in AXES if axis in titles)]
     units = [titled_units[column] for column in columns]
     for line, cells in rows[1:2]:
@@ -177,7 +175,7 @@ def _pivoted(path: Path, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def _wide(path: Path, text: str, delimiter: str, rows: list[Row]) -> Stored:
-    heads = {_title(row[1][0])[0]: row for row in rows}
+    heads = {column_title(row[1][0])[0]: row for row in rows}
     places = [heads[axis] for axis in AXES if axis in heads]
     clock = next((heads[name] for name in TIMES if name in heads), None)
     width = max(index for index, cell in enumerate(places[0][1]) if cell.strip()) + 1
@@ -186,7 +184,7 @@ def _wide(path: Path, text: str, delimiter: str, rows: list[Row]) -> Stored:
     if width < 2 or any(len(cells) < width for _, cells in places):
         raise InputError(f"{path}: its rows x, y and z have too few cells; give every position")
     last = max(line for line, _ in [*places, *filter(None, [clock])])
-    time, voltages = _title(clock[1][0])[1] if clock else "", [""] * (width - 1)
+    time, voltages = column_title(clock[1][0])[1] if clock else "", [""] * (width - 1)
     for line, cells in rows:
         units = [_unit(cell) for cell in cells[:width]] + [""] * (width - len(cells))
         is_units = units[0] in SIZES["time"] or not SIZES["voltage"].keys().isdisjoint(units[1:])
@@ -200,6 +198,8 @@ def _wide(path: Path, text: str, delimiter: str, rows: list[Row]) -> Stored:
     beside = [(line, cell) for line, cells in places for cell in cells[1:width]]
     table, numbers = Body(path, text, delimiter, last, width, range(width), padding).read(beside)
     position = np.reshape(numbers, (len(places), -1)).T
-    length = _in_one_unit(path, position, [_title(cells[0])[1] for _, cells in places], "length")
+    length = _in_one_unit(
+        path, position, [column_title(cells[0])[1] for _, cells in places], "length"
+    )
     voltage = _in_one_unit(path, table[:, 1:], voltages, "voltage")
     return _stored(path, table[:, 1:], table[:, 0], position, time, length, voltage)

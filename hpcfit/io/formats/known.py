@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcfit.errors import InputError
-from hpcfit.io.formats import arrays, electrodes
-from hpcfit.io.formats.cameras import andor, micam, multirecorder, nikon, zeiss
+from hpcfit.io.formats import arrays, traces
+from hpcfit.io.formats.cameras import andor, micam, nikon, zeiss
 from hpcfit.io.formats.pictures import folders, images, tiffs, videos
 from hpcfit.io.formats.stored import Stored
 
@@ -23,11 +23,11 @@ READERS: dict[str, Callable[[Path, str | None], Stored]] = {
     **dict.fromkeys(videos.CONTAINERS, videos.read_video),
     **dict.fromkeys((".gsd", ".gsh"), micam.read_gsd),
     ".rsh": micam.read_rsh,
-    ".dat": multirecorder.read_multirecorder,
+    ".dat": traces.read_dat,
     ".nd2": nikon.read_nd2,
     ".czi": zeiss.read_czi,
     ".sif": andor.read_sif,
-    **dict.fromkeys((".csv", ".tsv"), electrodes.read_electrodes),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), traces.read_table),
 }
 
 

@@ -1,6 +1,8 @@
 """What a Python caller hands to a fit beside its job: an array, a model, a measurement."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,7 @@ from hpcfit.atomic import replacing
 from hpcfit.errors import InputError
 from hpcfit.io.labelled import as_dataset
 from hpcfit.io.netcdf import Memory
+from hpcfit.service.jobs.job import FIRST_LABEL
 
 if TYPE_CHECKING:
     from hpcfit.measurements.measurement import Measurement
@@ -18,23 +21,37 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """`data` stands in for the job's recording, of which a run keeps a copy. It keeps no code."""
+    """`data` stands in for the job's recording, of which a run keeps a copy. It keeps no code.
+
+    `further` holds such data for the job's further recordings, by their labels.
+    """
 
     data: Any = None  # a NumPy array, or an xarray as netCDF in memory
     model: "Model | None" = None
     measurement: "Measurement | None" = None
+    further: Mapping[str, Any] = field(default_factory=dict)
+    label: str = FIRST_LABEL
 
     @property
     def file_name(self) -> str:
-        return "input.nc" if isinstance(self.data, Memory) else "input.npy"
+        stem = "input" if self.label == FIRST_LABEL else f"input-{self.label}"
+        return f"{stem}.nc" if isinstance(self.data, Memory) else f"{stem}.npy"
+
+    def of_recording(self, label: str) -> "Given":
+        data = self.data if label == FIRST_LABEL else self.further.get(label)
+        return dataclasses.replace(self, data=data, further={}, label=label)
 
     def check_copy(self, folder: Path, is_run: bool) -> None:
+        for label in self.further:
+            self.of_recording(label).check_copy(folder, is_run)
         path = folder / self.file_name
         if self.data is not None and (is_run or path.exists()) and not self._is_in(path):
             holder = "this run was started with" if is_run else f"its {path.name} holds"
             raise InputError(f"{folder}: {holder} another recording; choose another out")
 
     def store_copy(self, folder: Path) -> None:
+        for label in self.further:
+            self.of_recording(label).store_copy(folder)
         if self.data is None or (path := folder / self.file_name).exists():
             return
         try:

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from hpcfit.errors import InputError, suggestion
 from hpcfit.io.cell_models import names_a_file
-from hpcfit.service.jobs.job import MODEL_KEYS, PATH_KEYS, RESOURCE_TABLES, Job
+from hpcfit.service.jobs.job import FURTHER_PATH, MODEL_KEYS, PATH_KEYS, RESOURCE_TABLES, Job
 from hpcfit.text_files import read_toml
 
 Settings = TypeVar("Settings", bound=BaseModel)
@@ -54,7 +54,8 @@ def with_absolute_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def paths_in(data: Mapping[str, Any]) -> dict[str, str]:
     texts = {key: text for key, text in flatten(data) if isinstance(text, str)}
-    keys = (*PATH_KEYS, *(key for key in MODEL_KEYS if names_a_file(texts.get(key, ""))))
+    models = (key for key in MODEL_KEYS if names_a_file(texts.get(key, "")))
+    keys = (*PATH_KEYS, *filter(FURTHER_PATH.fullmatch, texts), *models)
     return {key: texts[key] for key in keys if key in texts}
 
 
@@ -111,6 +112,9 @@ def _keys(schema: type[BaseModel]) -> Iterator[tuple[str, ...]]:
 
 def _hint(schema: type[BaseModel], location: tuple[int | str, ...]) -> str:
     *table, word = (part for part in location if isinstance(part, str))
+    if table[:1] == ["further"]:
+        del table[1]  # the label
+        return suggestion(word, [key[-1] for key in _keys(schema) if list(key[:-1]) == table])
     keys = list(_keys(schema))
     if elsewhere := [".".join(key) for key in keys if key[-1] == word]:
         return f"did you mean '{elsewhere[0]}'?"

@@ -16,6 +16,7 @@ from hpcfit.io.writer import add_view
 from hpcfit.measurements.recording import Recording
 from hpcfit.parallel.layout import Layout
 from hpcfit.preparation.points import on_particles
+from hpcfit.service.results.outline import view_of
 
 GROUP = "domain"
 
@@ -87,13 +88,7 @@ def read_domain(path: Place, fields: list[str]) -> tuple[Recording, Domain]:
             )
         group = file[GROUP]
         arrays = {name: np.asarray(variable[...]) for name, variable in group.variables.items()}
-        axes = [arrays[name] for name in group["field0"].dimensions]
-        view = FieldOfView(
-            shape=tuple(map(len, axes)),
-            spacing=tuple(np.atleast_1d(group.spacing).tolist())[: len(axes)],
-            origin=tuple(float(x[0]) for x in axes),
-            mask=arrays["mask"] > 0 if "mask" in arrays else None,
-        )
+        view = view_of(group)
         state = np.stack([arrays[f"field{index}"] for index in range(len(fields))])
         maps = {
             n.removeprefix("log_factor_"): x

@@ -13,7 +13,8 @@ from hpcfit.io.cell_models import is_code, names_a_file
 from hpcfit.io.cell_models.reading import read_model
 from hpcfit.io.netcdf import open_netcdf
 from hpcfit.measurements.recording import Recording
-from hpcfit.models import all_models, contraction
+from hpcfit.models import FOLLOWERS, all_models
+from hpcfit.models.follower import followed
 from hpcfit.models.ionic import IonicModel, in_heights
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, Params, check_names
@@ -35,7 +36,7 @@ OwnModel = Model | str | os.PathLike[str] | None
 class Fitted:
     """`values` has one number for each parameter, and `domain` the maps that multiply them.
 
-    The `stimuli` are the job's.
+    The `stimuli` are the job's, or those that were found to pace a trace.
     """
 
     result: Result
@@ -54,14 +55,15 @@ class Fitted:
         values = dict(
             zip(result.read("parameter"), result.read("parameters").tolist(), strict=True)
         )
+        with open_netcdf(place) as file:
+            for follower in FOLLOWERS:
+                if follower.field.name in file.variables and follower.suits(model):
+                    model = followed(model, follower)
         fibres = [Parameter("D_ani", 0.0)] * ("D_ani" in values)
         check_names([*model.parameters, *fibres], scaled, f"{where}: scale", model.name)
-        stimuli = per_height(job.stimulus, model)
+        stimuli = (*per_height(job.stimulus, model), *_steady_pulses(result, values))
         if isinstance(model, IonicModel):
             model = in_heights(model, frozenset({*values, *scaled}))
-        with open_netcdf(place) as file:
-            if contraction.TENSION.name in file.variables and contraction.suits(model):
-                model = contraction.contracting(model)
         pixels, domain = read_domain(place, [field.name for field in model.fields])
         return cls(result, job, model, stimuli, model.complete({}) | values, pixels, domain)
 
@@ -98,6 +100,15 @@ class Fitted:
         normal = np.random.default_rng(self.job.seed).standard_normal((-(-count // 2), len(names)))
         logs = np.vstack([normal, -normal])[:count] @ (axes * deviations) @ axes.T
         return [dict(zip(names, row.tolist(), strict=True)) for row in np.exp(logs)]
+
+
+def _steady_pulses(result: Result, values: Mapping[str, float]) -> list[StimulusSettings]:
+    pacing = result.summary.get("pacing", {})
+    if "stimulus_charge" not in values or "beats" in pacing:
+        return []
+    duration, start = values["stimulus_duration"], pacing["first"] - values["latency"]
+    amplitude, period = values["stimulus_charge"] / duration, pacing["period"]
+    return [StimulusSettings(amplitude=amplitude, duration=duration, start=start, period=period)]
 
 
 def combined(first: Mapping[str, float], second: Params) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """What a finished fit hands back."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Mapping, Sequence
@@ -33,6 +34,7 @@ class Result:
     _file: Memory | None = field(default=None, kw_only=True, repr=False, compare=False)
     _job: "Job | None" = field(default=None, kw_only=True, repr=False, compare=False)
     _model: "Model | str | None" = field(default=None, kw_only=True, repr=False, compare=False)
+    _each: "dict[str, Result] | None" = field(default=None, kw_only=True, repr=False, compare=False)
 
     @property
     def model(self) -> str:
@@ -41,6 +43,13 @@ class Result:
     @property
     def parameters(self) -> dict[str, float]:
         return self.summary["parameters"]
+
+    @property
+    def recordings(self) -> "dict[str, Result]":
+        """Of several that were fitted together, each one's own result by its label."""
+        run, labels = RunDirectory(self.directory or Path()), self.summary.get("recordings", ())
+        each = self._each or {label: load(run.of_recording(label).path) for label in labels}
+        return {label: dataclasses.replace(x, _model=self._model) for label, x in each.items()}
 
     @functools.cached_property
     def dataset(self) -> "xarray.Dataset":

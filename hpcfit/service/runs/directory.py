@@ -54,6 +54,10 @@ class RunDirectory:
     def checkpoints(self) -> Path:
         return self.path / "checkpoints"
 
+    def of_recording(self, label: str) -> "RunDirectory":
+        """One of several that were fitted together. It reads as a finished run."""
+        return RunDirectory(self.path / "recordings" / label)
+
     def exists(self) -> bool:
         return (self.path / "provenance.json").is_file()
 

@@ -15,7 +15,7 @@ from hpcfit.io.cell_models import names_a_file
 from hpcfit.io.readers import open_array
 from hpcfit.recipes.options import DEFAULTS
 from hpcfit.service.jobs.given import NOTHING, Given
-from hpcfit.service.jobs.job import MODEL_KEYS, PATH_KEYS, Job
+from hpcfit.service.jobs.job import FURTHER_PATH, MODEL_KEYS, PATH_KEYS, Job
 from hpcfit.service.jobs.job_files import changed_settings, load_job, paths_in, to_toml
 from hpcfit.service.reading import variable_of
 from hpcfit.service.results.result import load
@@ -43,6 +43,8 @@ def _content_hash(key: str, path: Path, job: Job) -> str:
         return hashlib.sha256(json.dumps(load(path).parameters).encode()).hexdigest()
     if not path.exists():
         raise InputError(f"{path}: no such file")
+    if FURTHER_PATH.fullmatch(key):
+        job = job.each_recording()[key.split(".")[1]]
     # Earlier runs know a TIFF by the one file that they name.
     suffixes = (".gsh", ".rsh", *(".tif", ".tiff") * job.fourth_defaults)
     has_parts = path.is_dir() or path.suffix.lower() in suffixes
@@ -86,7 +88,7 @@ def check_unchanged(run: RunDirectory, job: Job, hashes: dict[str, str]) -> None
         if known.get(key) != hashes.get(key):
             what = (
                 f"the input {files.get(key, 'file')}"
-                if key in (*PATH_KEYS, *MODEL_KEYS)
+                if key in (*PATH_KEYS, *MODEL_KEYS) or FURTHER_PATH.fullmatch(key)
                 else "the one given to hpcfit.fit"
             )
             changes.append(f"{key}: {what} is not the one it began with")

@@ -16,15 +16,15 @@ def set_misread_checkpoints_aside(run: RunDirectory, description: Iterable[str])
     """Every release has logged the recording's size and interval, on which checkpoints depend."""
     if not (run.log.is_file() and run.checkpoint_numbers()):
         return
-    before = SAMPLING.findall(run.log.read_text(errors="replace"))[-1:]
     now = SAMPLING.findall("\n".join(description))
-    if before and now and before != now:
+    before = SAMPLING.findall(run.log.read_text(errors="replace"))[-len(now) :]
+    if now and len(before) == len(now) and sorted(before) != sorted(now):
         aside = tempfile.mkdtemp(prefix="checkpoints-misread-", dir=run.path)
         run.checkpoints.replace(aside)
         log.warning(
             "The recording was read as %s, and is now read as %s, so the fit starts again. Its "
             "checkpoints are kept in %s.",
-            *before,
-            *now,
+            " and ".join(before),
+            " and ".join(now),
             aside,
         )

@@ -1,0 +1,13 @@
+"""Current pulses into one cell, which must then make its own upstrokes."""
+
+from typing import Any
+
+from hpcfit.forcing.beat_train import BeatTrain
+from hpcfit.numerics.shapes import Cells, Scalar
+
+
+class PulseTrain(BeatTrain):
+    """Each beat adds the parameter "stimulus_charge" to v."""
+
+    def excited(self, parameters: Any, v: Cells, begin: Scalar, end: Scalar) -> Cells:
+        return v + parameters["stimulus_charge"] * self.exposure(parameters, begin, end)

@@ -56,7 +56,9 @@ def errors(result: hpcfit.Result, path: Path, interval: int) -> dict[str, float]
     # The copy is given the last S1 beat's tail too, as the model has it.
     tail = real[last - CYCLE + np.minimum(interval + WINDOW, CYCLE - 15)]
     forecasts["the copy on the S1 beat's tail"] = np.maximum(forecasts["copy of an S1 beat"], tail)
-    return {name: np.sqrt(np.nanmean((x - truth) ** 2)) for name, x in forecasts.items()}
+    misses = {name: x - truth for name, x in forecasts.items()}
+    misses |= {f"{name}, mean of all pixels": x.mean((1, 2)) for name, x in misses.items()}
+    return {name: np.sqrt(np.mean(x**2)) for name, x in misses.items()}
 
 
 if __name__ == "__main__":

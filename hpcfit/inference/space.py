@@ -63,6 +63,14 @@ class ParameterSpace:
         bounds = (np.clip(limits.get(name, span), *span).tolist() for name, span in pairs)
         return dataclasses.replace(self, bounds=tuple(map(tuple, bounds)))
 
+    def starting_from(self, name: str, least: float) -> "ParameterSpace":
+        """With this parameter no lower, and its starts up to three times as high."""
+        starts = (
+            (least, 3 * least) if n == name else x
+            for n, x in zip(self.free, self.starts, strict=True)
+        )
+        return dataclasses.replace(self.narrowed({name: (least, math.inf)}), starts=tuple(starts))
+
     def params(self, logs: Any) -> dict[str, Any]:
         """Every parameter, from the free ones' logarithms: on the host, or under a trace."""
         exp = jnp.exp if isinstance(logs, Array) else math.exp

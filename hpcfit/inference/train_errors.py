@@ -36,6 +36,7 @@ def duration_errors(
     recorded: Movie,
     predicted: Movie,
     emphasis: Any = EMPHASIS,
+    local: Any = LOCAL,
 ) -> Array:
     """Weighted so that their squares add up over the cells. The movies begin at frame `first`."""
     gaps = np.diff([begin for begin, _ in train.spans])
@@ -61,7 +62,7 @@ def duration_errors(
 
     lasted, lasts = durations(recorded), durations(predicted)
     errors = (lasts - lasted) / jnp.maximum(lasted.max(1, keepdims=True), 1)
-    errors = pseudo_huber(errors, LOCAL)
+    errors = pseudo_huber(errors, local)
     weights = counts.max() * jnp.asarray(emphasis) / jnp.maximum(is_timed.any(1).sum(), 1)
     recorded_before = np.cumsum([begin >= 0 for begin, _ in train.spans]) - 1
     trust = np.select([recorded_before > 0, recorded_before == 0], [1, FIRST_BEAT], 0)
@@ -86,10 +87,12 @@ class TimedBeats:
     weight: float
     facts: int
     emphasis: tuple[float, float] = EMPHASIS
+    local: float = LOCAL
 
     def probe(self, experiment: Experiment, observer: Observer, runs: Runs) -> list[Probed]:
         layout, window = experiment.data.layout, experiment.data.window(0, experiment.fitted)
-        shared = observer, window, np.float32(self.weight), np.array(self.emphasis, np.float32)
+        numbers = (np.array(x, np.float32) for x in (self.weight, self.emphasis, self.local))
+        shared = observer, window, *numbers
         grams, squares = layout.to_host(layout.run(_products, shared, None, runs)[1])
         count, size = np.array([self.facts]), np.array([float(window.size)])
         each = zip(grams.astype(float), squares.astype(float), strict=True)
@@ -97,14 +100,14 @@ class TimedBeats:
 
 
 def _products(shared: Any, _: None, runs: Runs) -> tuple[None, tuple[Array, Array]]:
-    observer, window, weight, emphasis = shared
+    observer, window, weight, *how = shared
 
     def errors_of(run: Runs) -> Array:
         params = observer.named(run.params)
         state = observer.first_state(params, window[0], run.refractoriness, run.steps)
         errors = observer.run(params, state, window, 0, run.steps, lambda x: x.innovation)[1]
         movies = window[1:], jnp.nan_to_num(window[1:]) - errors
-        timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies, emphasis)
+        timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies, *how)
         return jnp.append(observer.robust(errors), -jnp.sqrt(weight * len(window)) * timed)
 
     errors = jax.vmap(errors_of)(runs)

@@ -9,7 +9,7 @@ from jax import Array
 
 from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.voltage import Voltage
-from hpcfit.models.contraction import TENSION
+from hpcfit.models.contraction import tension_rate
 from hpcfit.models.parameters import Parameter, Params
 from hpcfit.numerics.shapes import Movie, Trajectory
 
@@ -36,6 +36,6 @@ class Motion(Measurement):
 
     def predict(self, trajectory: Trajectory, parameters: Params) -> Movie:
         gain, floor, ceiling = (parameters[p.name] for p in self.parameters)
-        square = (gain * TENSION.rate(trajectory[:, 0], trajectory[:, -1], parameters)) ** 2
+        square = (gain * tension_rate(trajectory[:, 0], trajectory[:, -1], parameters)) ** 2
         speed = jnp.sqrt(floor**2 + square / (1 + square / ceiling**2))
         return self.sensitivity[None] * Voltage(self.blur).on(self.geometry).predict(speed[:, None])

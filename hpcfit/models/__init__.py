@@ -12,7 +12,7 @@ from hpcfit.models.model import Model
 from hpcfit.models.tracing import traced
 
 FOLLOWERS = (TENSION, CALCIUM)
-LAGS = tuple(lag for follower in FOLLOWERS for lag in follower.lags)
+FOLLOWERS_PARAMETERS = tuple(p for follower in FOLLOWERS for p in follower.parameters)
 
 
 @functools.cache

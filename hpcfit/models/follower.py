@@ -1,15 +1,10 @@
-"""A field that follows the voltage, and does not act back on it.
-
-y' = (v - y) / rise while it rises, and (v - y) / fall while it falls
-"""
+"""Fields that follow the voltage, and do not act back on it."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import jax.numpy as jnp
 
 from hpcfit.models.ionic import IonicModel
 from hpcfit.models.model import Field, Model, largest
@@ -18,36 +13,35 @@ from hpcfit.models.parameters import Parameter, Params
 
 @dataclass(frozen=True)
 class Follower:
-    """Its `lags` are the time constants of the rise and of the fall."""
+    """As in a `Model`, but its `rates` are given v and then its own fields.
 
-    field: Field
-    lags: tuple[Parameter, ...]
+    The last field is the one that an instrument sees.
+    """
 
-    def rate(self, v: Any, y: Any, p: Params) -> Any:
-        (rise, fall), lead = (p[lag.name] for lag in self.lags), v - y
-        return jnp.maximum(lead, 0) / rise + jnp.minimum(lead, 0) / fall
+    fields: tuple[Field, ...]
+    parameters: tuple[Parameter, ...]
+    rates: Callable[[Sequence[Any], Params], Sequence[Any]]
+    stiffness: Callable[[Params], Any]
 
     def suits(self, model: Model) -> bool:
-        """Whether it leaves these names free, which one with such a field of its own may not."""
+        """Whether it leaves these names free, which one with such fields of its own may not."""
         taken = {*model.parameter_names, *(field.name for field in model.fields)}
-        is_free = taken.isdisjoint([self.field.name, *(lag.name for lag in self.lags)])
-        return is_free and not isinstance(model, IonicModel)
+        own = [field.name for field in self.fields] + [p.name for p in self.parameters]
+        return taken.isdisjoint(own) and not isinstance(model, IonicModel)
 
 
 @functools.cache  # a model is a key of JAX's caches
 def followed(model: Model, follower: Follower) -> Model:
-    """With the follower as its last field."""
+    """With the follower's fields after its own."""
+    count = len(model.fields)
 
     def rates(state: Sequence[Any], p: Params) -> tuple[Any, ...]:
-        return *model.rates(state[:-1], p), follower.rate(state[0], state[-1], p)
-
-    def stiffness(p: Params) -> Any:
-        return largest(model.fastest_rate(p), *(1 / p[lag.name] for lag in follower.lags))
+        return *model.rates(state[:count], p), *follower.rates((state[0], *state[count:]), p)
 
     return dataclasses.replace(
         model,
-        fields=(*model.fields, follower.field),
-        parameters=(*model.parameters, *follower.lags),
+        fields=(*model.fields, *follower.fields),
+        parameters=(*model.parameters, *follower.parameters),
         rates=rates,
-        stiffness=stiffness,
+        stiffness=lambda p: largest(model.fastest_rate(p), follower.stiffness(p)),
     )

@@ -59,10 +59,13 @@ class Conditioned:
         return self.speeds is not None
 
 
-def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Conditioned:
+def condition(
+    raw: Recording, settings: CameraSettings, defaults: int, rests: tuple[range, ...] = ()
+) -> Conditioned:
     """For anything but a sheet, each pixel is only treated alone, as all is with `defaults` 1.
 
     From 3 on, the rhythm need not repeat. From 4 on, the waveform decides what the values are.
+    The baseline goes through any `rests`, which are frames in which all the tissue is known to.
     """
     thorough, by_waveform = defaults > 1 and raw.is_sheet and raw.offsets is None, defaults > 3
     if not thorough and (settings.bin or settings.smooth or settings.signal == "motion"):
@@ -121,6 +124,7 @@ def condition(raw: Recording, settings: CameraSettings, defaults: int) -> Condit
         by_pixel=settings.scale == "pixel",
         keeps_dead=not settings.dead_pixels,
         bleaches=defaults > 7,
+        rests=rests,
     )
     steps.append(decision.describe())
     background = halo = None

@@ -16,12 +16,16 @@ from hpcfit.preparation.scales import NOISY, noise_level
 DEAD_PIXEL = 0.1  # of the typical amplitude
 LIT = 5.0  # times the amplitude: a baseline that is the dye's own light
 TWO_RESTS = 1.6  # cycles, of which each half still holds some rest
+STRAIGHTNESS = 2.0  # the weight of a bend in the baseline, beside a miss of one rest
 LONG_BEAT = 1.5  # mean intervals, in a rhythm that does not repeat
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """What was decided. The baseline is piecewise linear through `knots` values a pixel."""
+    """What was decided. The baseline is piecewise linear through `knots` values a pixel.
+
+    Those follow the low values of equal blocks of frames, or else the frames of known `rests`.
+    """
 
     sign: int
     knots: int
@@ -29,6 +33,7 @@ class Conditioning:
     by_pixel: bool = True
     keeps_dead: bool = False
     bleaches: bool = False  # whether a wave's height follows a baseline that is far larger
+    rests: tuple[range, ...] = ()
 
     def describe(self) -> str:
         drift = f"drift removed ({self.knots} knots)" if self.knots > 1 else "constant baseline"
@@ -111,7 +116,7 @@ def apply(recording: Recording, conditioning: Conditioning) -> Recording:
     def levels(bounds: tuple[tuple[int, int], ...]) -> tuple[np.ndarray, np.ndarray]:
         strips = _strips(tuple(slice(*b) for b in bounds), recording.frames)
         traces = (conditioning.sign * _smooth(recording.read(region=strip)) for strip in strips)
-        parts = [_baseline_and_amplitude(values, conditioning.knots) for values in traces]
+        parts = [_baseline_and_amplitude(x, conditioning.knots, conditioning.rests) for x in traces]
         if not bounds:
             return parts[0]
         baselines, amplitudes = zip(*parts, strict=True)
@@ -191,14 +196,28 @@ def _interpolate(knots: np.ndarray, times: np.ndarray, frames: int) -> np.ndarra
     return knots[left] + fraction * (knots[right] - knots[left])
 
 
-def _baseline_and_amplitude(traces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _baseline_and_amplitude(
+    traces: np.ndarray, count: int, rests: tuple[range, ...] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     knots = np.zeros((count, *traces.shape[1:]), np.float32)
     signal = traces
     for _ in range(2):  # the second round sees blocks that no longer slope
         lows = np.stack([_quantile(block, 0.08) for block in np.array_split(signal, count)])
         knots += _across_gaps(lows)
         signal = traces - _interpolate(knots, np.arange(len(traces)), len(traces))
+    if rests:
+        knots = np.where(np.isfinite(found := _through(rests, traces, count)), found, knots)
+        signal = traces - _interpolate(knots, np.arange(len(traces)), len(traces))
     return knots, _quantile(signal, 0.985)
+
+
+def _through(rests: tuple[range, ...], traces: np.ndarray, count: int) -> np.ndarray:
+    """The knots of the straightest baseline that passes close by the level of each rest."""
+    levels = np.stack([traces[rest].mean(0) for rest in rests])
+    basis = _interpolate(np.eye(count), np.array([np.mean(rest) for rest in rests]), len(traces))
+    bends = STRAIGHTNESS * np.diff(np.eye(count), 2, axis=0)
+    weights = np.linalg.pinv(np.vstack([basis, bends]))[:, : len(rests)]
+    return np.tensordot(weights, levels, 1).astype(np.float32)
 
 
 def _across_gaps(knots: np.ndarray) -> np.ndarray:

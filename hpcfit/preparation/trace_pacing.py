@@ -14,7 +14,7 @@ from hpcfit.preparation.uneven_pacing import UnevenPacing, first_interval
 
 RESTED = 3.5  # action potentials at a fast rate; a cycle this long captures a rested cell too
 APPROACH = 0.85  # each cycle over the one before, on the way down from there
-MEMORY = 10  # action potentials, after which the way down is forgotten
+MEMORY = 80  # beats in which the way down is forgotten, over the cube of the cycle in durations
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,9 @@ class TracePacing(UnevenPacing):
         first, gaps = self.beats[0], np.cumsum(self.history[::-1])[::-1]
         earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
         return *earlier, *self.beats
+
+    def rests(self, duration: float) -> tuple[range, ...]:
+        return () if self.is_steady else super().rests(duration)
 
     def describe(self, start: float) -> str:
         if not self.is_steady:
@@ -62,7 +65,7 @@ def find_trace_pacing(trace: Recording, scales: Scales) -> TracePacing | None:
 def _steady_history(period: float, duration: float, is_first_short: bool) -> tuple[float, ...]:
     """The last step down gives a short beat, which sets the phase of any alternans."""
     steps = max(0, math.ceil(math.log(period / (RESTED * duration), APPROACH)))
-    steady = max(2, math.ceil(MEMORY * duration / period))
+    steady = max(2, math.ceil(MEMORY * (duration / period) ** 3))
     steady += (steady + is_first_short) % 2 if steps else 0
     return *(period / APPROACH**n for n in range(steps, 0, -1)), *[period] * steady
 

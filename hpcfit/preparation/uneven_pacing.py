@@ -18,6 +18,8 @@ USUAL_VALUES, LEAST_SIDE = 2**23, 24  # a larger movie is binned, down to so man
 ALIKE = 0.8  # the correlation of two beats' arrival times, from which on they share a site
 MAPPED = 0.6  # of the tissue; a beat that reaches less cannot show a site of its own
 SOONEST = 0.7  # of the shortest interval, that the one before the first beat has at least
+LONG = (0.95, 1.4)  # the least interval that ends in rest: in median ones, and in durations
+REST, FOOT = 0.2, 0.12  # of a beat's duration: a rest's length, and how far before a beat it ends
 BEGUN = 0.3  # of a site, that a beat must have reached by the last frame
 
 
@@ -41,6 +43,17 @@ class UnevenPacing(Pacing):
         first, gaps = self.beats[0], (self.first_interval + self.period, self.first_interval)
         earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
         return *earlier, *self.beats
+
+    def rests(self, duration: float) -> tuple[range, ...]:
+        """The last frames before each beat that ends a long interval, if there are several."""
+        dt, frames = self.view.dt, self.view.frames
+        begins = np.array([*(float(beat.arrival.min()) for beat in self.beats), frames * dt])
+        intervals = np.append(self.first_interval, np.diff(begins))
+        is_long = intervals > max(LONG[0] * self.period, LONG[1] * duration)
+        ends = (begins[is_long] - FOOT * duration) / dt
+        length = max(1, round(REST * duration / dt))
+        found = tuple(range(max(0, end - length), end) for end in ends.astype(int) if end > 0)
+        return found if len(found) > 2 else ()
 
     def describe(self, start: float) -> str:
         times = [f"{start + beat.arrival.min():.5g}" for beat in self.beats]

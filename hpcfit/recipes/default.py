@@ -243,8 +243,7 @@ def _polish(kit: Kit) -> Stages:
     setup, patch, whole = kit.setup, kit.setup.patch, kit.setup.whole
     is_heart = bool(whole.recording.cloud)
     if setup.inputs.is_a_paced_trace:
-        weights = tuning.TRACE_TIMINGS.items()
-        return [kit.polish(name, tuning.duration_descent(setup, x), most=3) for name, x in weights]
+        return [kit.polish("fit the durations", tuning.duration_descent(setup), most=1)]
     if setup.inputs.path and setup.inputs.is_filmed:  # real tissue, whose shape no model has
         return [
             kit.polish("fit the durations", tuning.duration_descent(setup), most=1),

@@ -15,7 +15,7 @@ from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.normalised import Normalised
 from hpcfit.measurements.recording import Recording
-from hpcfit.models import LAGS, get_model
+from hpcfit.models import FOLLOWERS_PARAMETERS, get_model
 from hpcfit.models.calcium import CALCIUM
 from hpcfit.models.contraction import TENSION
 from hpcfit.models.fibres import fibre_parameters
@@ -43,12 +43,16 @@ MEMBERS, CAMERA_MEMBERS = 8, 4  # a camera's are dearer, and its valleys are few
 SEARCHED_CYCLES = 8  # enough for the hidden fields to forget their start
 DRIVEN_CYCLES = 3  # a run from rest has nothing to forget
 TRACE_CYCLES = 3  # of a steady one: a first, whose history is a guess, and a pair for alternans
+TRACE_SPAN = 16  # action potentials: at a fast rate, enough for any alternans to show its growth
 DRIVEN_SIDE = 8  # cells, that a binned patch keeps
 DRIVEN_RISE = 2.5  # cells to an upstroke there
 FILTERED_CYCLES = 2.5  # one to forget the first state, and enough to tell a pixel's drift
 FILTERED_PIXELS = 512**2  # every device holds all the filter's lanes
 PHASE_ELECTRODES = (8, 2048)  # kriging takes the cube of their number
 PHASE_CYCLES = 2  # one gives the phases, and the next tells the proposals apart
+# Cells that the foot of a front spans, D / speed. Calcium does not show it, and a fit would make it
+# so narrow that the grid sets the speed.
+RESOLVED = 0.7
 MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
 AS_A_VOLTAGE = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
 
@@ -108,7 +112,7 @@ class Inputs:
 
     @property
     def sees_calcium(self) -> bool:
-        return CALCIUM.field in next(iter(self.models.values())).fields
+        return CALCIUM.fields[-1] in next(iter(self.models.values())).fields
 
     @property
     def searched(self) -> list[str]:
@@ -178,9 +182,11 @@ def make_inputs(request: Request) -> Inputs:
     _check_method(options, found)
     _check_time_scale(models[0], found)
     source, is_calcium = source_of(options, found), options.recording.signal == "calcium"
-    has_lags = is_calcium and options.ninth_defaults and not measurement
-    has_lags = has_lags and isinstance(source, Paced) and CALCIUM.suits(models[0])
-    driven = isinstance(source, HiddenFoci) or (bool(source) and (found.scales.noisy or has_lags))
+    sees_calcium = is_calcium and options.ninth_defaults and not measurement
+    sees_calcium = sees_calcium and isinstance(source, Paced) and CALCIUM.suits(models[0])
+    driven = isinstance(source, HiddenFoci) or (
+        bool(source) and (found.scales.noisy or sees_calcium)
+    )
     # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
     is_tissue = driven and found.is_camera and recording.is_sheet and options.fit.method != "adam"
     named = {name for names in mentions.values() for name in names}
@@ -188,8 +194,10 @@ def make_inputs(request: Request) -> Inputs:
         models.append(get_model(TRIANGULAR))
 
     is_trace = driven and not recording.shape
-    if is_trace and is_open and found.clean.is_camera:
-        del models[0]  # no real cell has its shape, and each model is compiled for each trace
+    # The others take a real cell's shape only with a slow upstroke, and unseen behind calcium they
+    # end up firing by themselves.
+    if is_open and (is_trace or sees_calcium):
+        models = models[-1:]
     if is_trace and options.solver.name == "auto" and not isinstance(models[0], IonicModel):
         # The same steps as the fused kernel's, which gains nothing on one cell.
         solver = options.solver.model_copy(update={"name": "rk4"})
@@ -199,12 +207,12 @@ def make_inputs(request: Request) -> Inputs:
         request.measurement.parameters
         if request.measurement
         else Camera.parameters
-        if is_filmed or has_lags
+        if is_filmed or sees_calcium
         else ()
     )
     if found.speeds:
         models, own = [followed(x, TENSION) for x in models], (*own, *Motion.parameters)
-    if has_lags:
+    if sees_calcium:
         models = [followed(x, CALCIUM) for x in models]
     others = [*(source.parameters() if source else ()), *own]
     declared = {
@@ -236,11 +244,14 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
+    if sees_calcium and recording.shape and "D" not in mentions["model.bounds"]:
+        least = RESOLVED * found.scales.speed * max(recording.spacing)
+        spaces = {name: x.starting_from("D", least) for name, x in spaces.items()}
     if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
         raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
     path, texts = None, [doubt.text for doubt in doubts]
     texts += [AS_A_VOLTAGE] * (
-        is_calcium and options.fourth_defaults and not (has_lags or measurement)
+        is_calcium and options.fourth_defaults and not (sees_calcium or measurement)
     )
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)
@@ -255,7 +266,7 @@ def make_inputs(request: Request) -> Inputs:
         source=source,
         driven=driven,
         measurement=measurement,
-        reserve=TRIANGULAR if is_open and not (is_tissue or is_trace) else None,
+        reserve=TRIANGULAR if is_open and len(models) > 1 and not is_tissue else None,
         as_read=raw,
         warnings=look.warnings(found, texts),
     )
@@ -290,7 +301,7 @@ def patch_of(found: Survey, source: FoundSource | None, driven: bool) -> Recordi
     cycles = DRIVEN_CYCLES if driven and not isinstance(source, UnevenlyPaced) else SEARCHED_CYCLES
     frames = slice(min(found.fitted, max(100, round(cycles * found.cycle))))
     if isinstance(pacing := found.pacing, TracePacing):
-        end = pacing.phase + TRACE_CYCLES * pacing.period
+        end = pacing.phase + max(TRACE_CYCLES * pacing.period, TRACE_SPAN * scales.duration)
         return recording.crop(slice(math.ceil(end / recording.dt) if pacing.is_steady else None))
     if recording.cloud:
         across = 1 / source.guesses[0].slowness if isinstance(source, HiddenFoci) else scales.speed
@@ -404,7 +415,12 @@ def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[
     own = request.measurement.parameters if request.measurement else ()
 
     def known(model: Model) -> list[Parameter]:
-        return [*model.parameters, *fibre_parameters(model, angle=True), *own, *LAGS]
+        return [
+            *model.parameters,
+            *fibre_parameters(model, angle=True),
+            *own,
+            *FOLLOWERS_PARAMETERS,
+        ]
 
     def unknown(model: Model) -> set[str]:
         return {name for group in mentions.values() for name in group} - {

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from hpcfit.errors import InputError
 from hpcfit.inference.space import ParameterSpace
-from hpcfit.models import LAGS, all_models
+from hpcfit.models import FOLLOWERS_PARAMETERS, all_models
 from hpcfit.models.parameters import Parameter, Range
 from hpcfit.preparation.scales import Scales
 from hpcfit.recipes.options import ModelSettings
@@ -64,7 +64,10 @@ def parameter_space(
 
 def check_signs(declared: Sequence[Parameter], settings: ModelSettings) -> None:
     """Only a parameter with a unit may be negative. Our time constants may not even be 0."""
-    ours = [*LAGS, *(p for model in all_models().values() for p in model.parameters)]
+    ours = [
+        *FOLLOWERS_PARAMETERS,
+        *(p for model in all_models().values() for p in model.parameters),
+    ]
     lows = {name: low for name, (low, _) in settings.bounds.items()}
     for table, values in (("guess", settings.guess), ("bounds", lows), ("fix", settings.fix)):
         for p in (p for p in declared if p.name in values and not p.unit):

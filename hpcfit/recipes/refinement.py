@@ -9,6 +9,7 @@ from hpcfit.inference.window import Freedom, Window
 from hpcfit.preparation.speeds import GRAIN
 from hpcfit.recipes.memory import LONG_MEMORY
 from hpcfit.recipes.setup import Setup
+from hpcfit.recipes.sources import UnevenlyPaced
 from hpcfit.recipes.tuning import TIMING
 
 UNBIASED = 1e-3  # below this nudged loss, a free run has nothing to add
@@ -105,6 +106,8 @@ def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
 
 
 def _from_rest(setup: Setup, end: int, iterations: int, freedom: Freedom = TIMED) -> list[Window]:
+    if setup.inputs.sees_calcium and isinstance(setup.inputs.source, UnevenlyPaced):
+        freedom = MAPS_ONLY
     window = _window(setup, 0, end, iterations, freedom, state_penalty=0.02, damping=0.3)
     return [window] * bool(setup.inputs.space.mapped)
 

@@ -75,7 +75,7 @@ class Setup:
     @property
     def resolution(self) -> float:
         """Of the time step in the final stages. Noise hides the solver's error."""
-        return 1.8 if self.is_noisy else FINE
+        return 1.8 if self.is_noisy and not self.inputs.is_a_paced_trace else FINE
 
 
 def _with_amplitudes(inputs: Inputs) -> Inputs:

@@ -33,7 +33,9 @@ QUIET = 0.003  # the excited share of a first frame that no wave has reached
 STRIDE = 4.0  # spacings that a focus moves for a unit of its coordinates
 NEARLY_BEST = 1.5  # a guess's misfit relative to the best, within which members try it too
 EDGE = 0.3  # spacings over which a focus fades, so that its place has a gradient
-CHARGE = 0.4  # wave heights, of a pulse into one cell: two or three times the usual threshold
+# Wave heights, of a pulse into one cell. Its neighbours drive a site in tissue well past threshold.
+# With less, a fit can match a fast rate on the brink of block.
+CHARGE = 0.7
 BREVITY = 40  # pulses that would fill an action potential: short beside it, and still resolved
 
 

@@ -20,7 +20,7 @@ from hpcfit.preparation.scales import Activity, Scales, depth_of, measure_scales
 from hpcfit.preparation.screening.gaps import Gaps
 from hpcfit.preparation.speeds import Speeds
 from hpcfit.preparation.trace_pacing import TracePacing, find_trace_pacing
-from hpcfit.preparation.uneven_pacing import find_uneven_pacing
+from hpcfit.preparation.uneven_pacing import UnevenPacing, find_uneven_pacing
 from hpcfit.recipes.options import DEFAULTS, Options
 
 SHARPEST = 1.2  # cells to an upstroke; with fewer, the grid sets the speed
@@ -95,14 +95,29 @@ class Survey:
 
 
 def survey(raw: Recording, options: Options, cells: tuple[int, int] | None = None) -> Survey:
-    """With `cells`, on those of another recording's survey."""
+    """With `cells`, on those of another recording's survey.
+
+    Beats in quick succession leave no rest between them, and would raise the baseline. So that is
+    found again once the beats are known.
+    """
+    found = _survey(raw, options, cells, rests=())
+    has_baseline = options.ninth_defaults and found.clean.is_camera
+    if not (has_baseline and isinstance(found.pacing, UnevenPacing)):
+        return found
+    rests = found.pacing.rests(found.scales.duration)
+    return _survey(raw, options, cells, rests) if rests else found
+
+
+def _survey(
+    raw: Recording, options: Options, cells: tuple[int, int] | None, rests: tuple[range, ...]
+) -> Survey:
     settings = options.recording
     is_screened = (
         options.fourth_defaults and settings.odd_frames and settings.condition is not False
     )
     gaps = Gaps.of(raw) if is_screened and raw.is_sheet and raw.offsets is None else Gaps()
     raw = raw.crop(gaps.kept)
-    clean = condition(gaps.bridged(raw), settings, options.defaults or DEFAULTS)
+    clean = condition(gaps.bridged(raw), settings, options.defaults or DEFAULTS, rests)
     automatic = options.later_defaults and options.fit.method != "adam"
     clean = _unlit_as_gaps(clean)
     recording, steps = clean.recording, list(clean.steps)
@@ -118,7 +133,8 @@ def survey(raw: Recording, options: Options, cells: tuple[int, int] | None = Non
     pacing = _pacing(options, recording, scales, automatic)
     if isinstance(pacing, TracePacing):
         scales = dataclasses.replace(scales, noise=max(scales.noise, CAMERA_NOISE))
-        fitted = fitted if options.fit.hold_back else recording.frames
+    if isinstance(pacing, UnevenPacing) and options.ninth_defaults and not options.fit.hold_back:
+        fitted = recording.frames  # each beat shows another interval, and none can be spared
     if clean.background is not None:
         steps.append(f"{clean.background.mean():.0%} of the view shows no waves")
         if not pacing and raw.mask is None:

@@ -64,11 +64,7 @@ def _together(several: Several) -> Stages:
         stages.append(dataclasses.replace(search, **changes))
     leave = [once("leave the path", choices.leave_the_path)] * bool(inputs.path)
     if all(setup.inputs.is_a_paced_trace for setup in setups):
-        for name, weight in tuning.TRACE_TIMINGS.items():
-            stages.append(
-                polish(name, functools.partial(tuning.duration_descent, weight=weight), 3)
-            )
-        return stages
+        return [*stages, polish("fit the durations", tuning.duration_descent, 1)]
     if inputs.path and all(setup.inputs.is_filmed for setup in setups):
         stages.append(polish("fit the durations", tuning.duration_descent, 1))
         return [*stages, *leave, polish("fit the conduction", tuning.conduction_descent, None)]

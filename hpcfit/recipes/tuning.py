@@ -41,8 +41,7 @@ PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
 FAR_FRONTS = 5e-4
 # An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
 TIMING = 0.2
-# A trace's durations come to count by degrees, or its descent would stop at their first kink.
-TRACE_TIMINGS = {"weigh the durations": TIMING / 8, "fit the durations": TIMING}
+UNSEEN = math.log(2)  # how far the kinetics may leave their starts, where only calcium shows them
 FACTS = 20  # independent ones in a beat that does not repeat another
 MAP_HEADROOM = 1.5  # how far a map moves within one window
 LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
@@ -102,7 +101,7 @@ def timing_descent(setup: Setup) -> DescentOf:
     return _descent_of(setup.whole, dataclasses.replace(coarse, region=region, held=held), None)
 
 
-def duration_descent(setup: Setup, weight: float = TIMING) -> DescentOf:
+def duration_descent(setup: Setup) -> DescentOf:
     """On a cell or a cable, where the valleys are long and iterations cheap."""
     coarse = _coarse(setup, setup.patch)
     region = dataclasses.replace(coarse.region, radius=0.3, iterations=60)
@@ -113,7 +112,9 @@ def duration_descent(setup: Setup, weight: float = TIMING) -> DescentOf:
         least_gain=1e-3,
         tolerance=1e-4,
     )
-    return _timed(setup, settings, weight)
+    if setup.inputs.sees_calcium:  # whose shape the model can match, and whose beats merge
+        return _descent_of(setup.patch, dataclasses.replace(settings, penalises=True), 0)
+    return _timed(setup, settings, TIMING)
 
 
 def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
@@ -124,8 +125,8 @@ def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
     changes: Any = {"difference": 0.02}
     if isinstance(pacing, TracePacing):  # whose foot is not lost in noise, or in a lens's blur
         beats = 2 if pacing.is_steady else len(pacing.beats)
-        compared = TimedBeats(weight, FACTS * beats, emphasis=(50.0, 50.0))
-        changes = {"penalises": True}
+        compared = TimedBeats(weight, FACTS * beats, emphasis=(15.0, 15.0), local=0.3)
+        changes = {"penalises": True, "difference": 1e-3}
     settings = dataclasses.replace(settings, **changes)
     return lambda estimate: Descent(setup.patch(estimate), settings, 0, compared)
 
@@ -177,7 +178,7 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
         detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,
-        beyond_starts=0 if is_in_valleys else math.inf,
+        beyond_starts=0 if is_in_valleys else UNSEEN if inputs.sees_calcium else math.inf,
         prior_deviation=VAGUEST if is_in_valleys else prior_deviation(setup),
     )
 

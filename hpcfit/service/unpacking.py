@@ -9,7 +9,7 @@ from hpcfit.io.cell_models import names_a_file
 from hpcfit.io.cell_models.reading import named_model
 from hpcfit.io.start_table import read_starts
 from hpcfit.io.weight_files import load_network
-from hpcfit.models import LAGS, all_models, get_model
+from hpcfit.models import FOLLOWERS_PARAMETERS, all_models, get_model
 from hpcfit.recipes.inputs import Inputs, Request, make_inputs
 from hpcfit.recipes.matching import matched_inputs
 from hpcfit.service.jobs.given import NOTHING, Given
@@ -79,7 +79,7 @@ def _with_earlier_result(job: Job, given: Given) -> Job:
     own = {
         p.name for p in (*declared, *(given.measurement.parameters if given.measurement else ()))
     }
-    lags = {p.name for p in LAGS} - own  # which only some signals have
+    lags = {p.name for p in FOLLOWERS_PARAMETERS} - own  # which only some signals have
     usable = {
         name: value
         for name, value in earlier.parameters.items()
@@ -95,6 +95,6 @@ def _guessed_rows(job: Job, given: Given) -> list[dict[str, float]]:
         return [job.model.guess]
     owners = [*([given.model] if given.model else all_models().values()), given.measurement]
     names = [p.name for owner in owners if owner for p in owner.parameters]
-    others = "D_ani", *(p.name for p in LAGS)
+    others = "D_ani", *(p.name for p in FOLLOWERS_PARAMETERS)
     rows = read_starts(Path(job.ensemble.starts), dict.fromkeys([*names, *others]))
     return [job.model.guess | row for row in rows]

@@ -57,7 +57,7 @@ class Fitted:
         )
         with open_netcdf(place) as file:
             for follower in FOLLOWERS:
-                if follower.field.name in file.variables and follower.suits(model):
+                if follower.fields[-1].name in file.variables and follower.suits(model):
                     model = followed(model, follower)
         fibres = [Parameter("D_ani", 0.0)] * ("D_ani" in values)
         check_names([*model.parameters, *fibres], scaled, f"{where}: scale", model.name)

@@ -42,7 +42,9 @@ FAR_FRONTS = 5e-4
 # An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
 TIMING = 0.2
 UNSEEN = math.log(2)  # how far the kinetics may leave their starts, where only calcium shows them
-FACTS = 20  # independent ones in a beat that does not repeat another
+# The independent ones in a train of beats, beside which the prior is weighed. With more, a wrong
+# model bends its kinetics to the last of the shape, and then mistakes shorter intervals.
+FACTS = 20
 MAP_HEADROOM = 1.5  # how far a map moves within one window
 LEEWAY = 0.01  # beyond a field's limits, so that the paper's range loss has something to act on
 
@@ -60,8 +62,9 @@ def coarse_descent(setup: Setup, problems: Problems, rim: int | None) -> Descent
 
 def search_descent(setup: Setup, problems: Problems | None = None) -> DescentOf:
     """By default, on the patch."""
-    problems = problems or setup.patch
-    if setup.inputs.is_a_paced_trace:
+    problems, inputs = problems or setup.patch, setup.inputs
+    is_a_train = inputs.path and inputs.is_filmed and inputs.options.ninth_defaults
+    if inputs.is_a_paced_trace or (is_a_train and not inputs.sees_calcium):
         return _timed(setup, _coarse(setup, problems), 0.0)  # durations make a rough landscape
     return coarse_descent(setup, problems, problems.safe_rim)
 
@@ -118,15 +121,13 @@ def duration_descent(setup: Setup) -> DescentOf:
 
 
 def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
-    pacing = setup.inputs.survey.pacing
+    pacing, compared = setup.inputs.survey.pacing, TimedBeats(weight, FACTS)
     assert isinstance(pacing, UnevenPacing)
-    compared = TimedBeats(weight, FACTS * len(pacing.every_beat))
-    # So long a difference sees across the kinks that sampled upstrokes leave in the durations.
-    changes: Any = {"difference": 0.02}
+    changes: Any = {"penalises": True, "difference": 1e-3 if isinstance(pacing, TracePacing) else 5e-3}
     if isinstance(pacing, TracePacing):  # whose foot is not lost in noise, or in a lens's blur
-        beats = 2 if pacing.is_steady else len(pacing.beats)
-        compared = TimedBeats(weight, FACTS * beats, emphasis=(15.0, 15.0), local=0.3)
-        changes = {"penalises": True, "difference": 1e-3}
+        compared = TimedBeats(weight, 2 * FACTS, emphasis=(15.0, 15.0), local=0.3)
+    elif not setup.inputs.options.ninth_defaults:
+        compared, changes = TimedBeats(weight, 20 * len(pacing.every_beat)), {"difference": 0.02}
     settings = dataclasses.replace(settings, **changes)
     return lambda estimate: Descent(setup.patch(estimate), settings, 0, compared)
 

@@ -26,6 +26,7 @@ EMPHASIS = (100.0, 10.0)
 RAMP = 0.1  # of that height, over which a sample goes from below a level to above it
 LOCAL = 0.03  # a relative error, beyond which a beat is unlike the others
 FIRST_BEAT = 0.1  # its weight, since the interval before it is only a guess
+STEEP = 0.2  # of the steepest rise
 LONGEST = 2.0  # median intervals, of a beat's trace
 
 
@@ -81,17 +82,21 @@ class TimedBeats:
     """For a descent: the errors in all frames, with those in the durations at this `weight`.
 
     It holds every run's movie at once, and so suits a cable. A prior is weighed beside so many
-    independent `facts`.
+    independent `facts`. The errors on `upstrokes` are multiplied by that factor.
     """
 
     weight: float
     facts: int
     emphasis: tuple[float, float] = EMPHASIS
     local: float = LOCAL
+    upstrokes: float = 1.0
 
     def probe(self, experiment: Experiment, observer: Observer, runs: Runs) -> list[Probed]:
         layout, window = experiment.data.layout, experiment.data.window(0, experiment.fitted)
-        numbers = (np.array(x, np.float32) for x in (self.weight, self.emphasis, self.local))
+        numbers = (
+            np.array(x, np.float32)
+            for x in (self.weight, self.upstrokes, self.emphasis, self.local)
+        )
         shared = observer, window, *numbers
         grams, squares = layout.to_host(layout.run(_products, shared, None, runs)[1])
         count, size = np.array([self.facts]), np.array([float(window.size)])
@@ -99,8 +104,17 @@ class TimedBeats:
         return [Probed.of([a[None], b[None], size, count], forgetting=False) for a, b in each]
 
 
+def _is_rising(movie: Movie) -> Array:
+    """In each frame but the first, or in one beside it."""
+    rise = jnp.nan_to_num(jnp.concatenate([movie[2:], movie[-1:]]) - movie[:-1])
+    is_steep = rise > STEEP * rise.max()
+    return is_steep | jnp.roll(is_steep, 1, 0) | jnp.roll(is_steep, -1, 0)
+
+
 def _products(shared: Any, _: None, runs: Runs) -> tuple[None, tuple[Array, Array]]:
-    observer, window, weight, *how = shared
+    observer, window, weight, upstrokes, *how = shared
+
+    trust = jnp.where(_is_rising(window), upstrokes, 1)
 
     def errors_of(run: Runs) -> Array:
         params = observer.named(run.params)
@@ -108,7 +122,7 @@ def _products(shared: Any, _: None, runs: Runs) -> tuple[None, tuple[Array, Arra
         errors = observer.run(params, state, window, 0, run.steps, lambda x: x.innovation)[1]
         movies = window[1:], jnp.nan_to_num(window[1:]) - errors
         timed = duration_errors(observer.forcing[-1], observer.dt, jnp.array(1), *movies, *how)
-        return jnp.append(observer.robust(errors), -jnp.sqrt(weight * len(window)) * timed)
+        return jnp.append(trust * observer.robust(errors), -jnp.sqrt(weight * len(window)) * timed)
 
     errors = jax.vmap(errors_of)(runs)
     rows = jnp.concatenate([errors[:1], errors[1:] - errors[:1]])

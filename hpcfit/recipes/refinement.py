@@ -106,9 +106,12 @@ def free_run(setup: Setup, estimate: Estimate) -> list[Window]:
 
 
 def _from_rest(setup: Setup, end: int, iterations: int, freedom: Freedom = TIMED) -> list[Window]:
-    if setup.inputs.sees_calcium and isinstance(setup.inputs.source, UnevenlyPaced):
+    inputs = setup.inputs
+    if inputs.sees_calcium and isinstance(inputs.source, UnevenlyPaced):
         freedom = MAPS_ONLY
-    window = _window(setup, 0, end, iterations, freedom, state_penalty=0.02, damping=0.3)
+    # A path has far less noise than the sheet, and has settled the parameters.
+    damping = math.inf if inputs.path and inputs.options.ninth_defaults else 0.3
+    window = _window(setup, 0, end, iterations, freedom, state_penalty=0.02, damping=damping)
     return [window] * bool(setup.inputs.space.mapped)
 
 

@@ -121,9 +121,13 @@ def duration_descent(setup: Setup) -> DescentOf:
 
 
 def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
-    pacing, compared = setup.inputs.survey.pacing, TimedBeats(weight, FACTS)
+    # A lens and the path's means blur the upstrokes. To match that, the threshold would rise.
+    pacing, compared = setup.inputs.survey.pacing, TimedBeats(weight, FACTS, upstrokes=0.2)
     assert isinstance(pacing, UnevenPacing)
-    changes: Any = {"penalises": True, "difference": 1e-3 if isinstance(pacing, TracePacing) else 5e-3}
+    changes: Any = {
+        "penalises": True,
+        "difference": 1e-3 if isinstance(pacing, TracePacing) else 5e-3,
+    }
     if isinstance(pacing, TracePacing):  # whose foot is not lost in noise, or in a lens's blur
         compared = TimedBeats(weight, 2 * FACTS, emphasis=(15.0, 15.0), local=0.3)
     elif not setup.inputs.options.ninth_defaults:

@@ -84,14 +84,15 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     if "network" in summary:
         return [f"{name:<34}{value:.3g}" for name, value in summary["scores"].items()]
     members, minima = len(summary["members"]), summary["minima"]
-    lines = [f"{summary['model']}: the free run explains {summary['explained']:.2%} of the movie"]
+    share = f"{summary['explained']:.2%}"
+    share = f"at least {share} of each recording" if "recordings" in summary else f"{share} of the movie"
+    lines = [f"{summary['model']}: the free run explains {share}"]
     lines.append(f"verdict: {summary['verdict']}")
     lines += _physiology(summary.get("physiology", {}), summary.get("units", {}))
-    errors = summary["standard_errors"]
-    lines += [
-        f"  {name:<11} {value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
-        for name, value in summary["parameters"].items()
-    ]
+    lines += _parameters(summary)
+    for label, row in summary.get("recordings", {}).items():
+        lines.append(f"recording {label}, {row['recording']}: {row['explained']:.2%} explained")
+        lines += _parameters(row)
     if any((camera := summary.get("camera", {})).values()):
         lines.append("camera: blur {blur:.2f} pixels, exposure {exposure:.2f}".format(**camera))
     if scores := summary.get("model_scores"):
@@ -108,6 +109,14 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     if members > 1 and (agreeing := len(minima[0]["members"])) > 1:
         lines.append(f"{agreeing} of {members} members reached this minimum")
     return lines + [f"warning: {warning}" for warning in summary["warnings"]]
+
+
+def _parameters(summary: dict[str, Any]) -> list[str]:
+    errors = summary["standard_errors"]
+    return [
+        f"  {name:<11} {value:<14.7g}" + (f"+- {errors[name]:.2g}" if errors.get(name) else "")
+        for name, value in summary["parameters"].items()
+    ]
 
 
 def _physiology(found: dict[str, Any], units: dict[str, str]) -> list[str]:

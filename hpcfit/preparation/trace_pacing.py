@@ -17,12 +17,11 @@ APPROACH = 0.85  # each cycle over the one before, on the way down from there
 MEMORY = 80  # beats in which the way down is forgotten, over the cube of the cycle in durations
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TracePacing(UnevenPacing):
     """`history` has the intervals that lead up to the first beat, the latest last."""
 
     history: tuple[float, ...]
-    is_steady: bool
 
     @property
     def every_beat(self) -> tuple[Pacing, ...]:

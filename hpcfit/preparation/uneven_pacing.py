@@ -27,11 +27,13 @@ BEGUN = 0.3  # of a site, that a beat must have reached by the last frame
 class UnevenPacing(Pacing):
     """Its `period` is the median interval, and its other fields are those of the first beat.
 
-    `first_interval` is how long before that the opening frames suggest that another came.
+    `first_interval` is how long before that the opening frames suggest that another came. Only
+    a trace's beats are listed even if the rhythm `is_steady`.
     """
 
     beats: tuple[Pacing, ...]
     first_interval: float
+    is_steady: bool = False
 
     @property
     def phase(self) -> float:

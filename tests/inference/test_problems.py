@@ -9,7 +9,9 @@ from support.cases import GUESS, QUICK, TRUTH, Case, worst_error
 
 import hpcfit
 from hpcfit.inference.experiment import Data
+from hpcfit.inference.joint_descent import JointDescent
 from hpcfit.inference.probing import probe_one
+from hpcfit.inference.sharing import Sharing
 from hpcfit.inference.stages.refine import Refine
 from hpcfit.recipes import choices, tuning
 from hpcfit.recipes.refinement import maps_by_nudging
@@ -39,7 +41,8 @@ def test_two_experiments_share_their_parameters(cable):
         paced.data.recording, source=lambda *part: 0 * paced.data.recording.read(*part)
     )
     both = dataclasses.replace(paced, data=Data(quiet, problem.layout, 100)), paced
-    descent = dataclasses.replace(descent, problem=dataclasses.replace(problem, experiments=both))
+    parts = [dataclasses.replace(descent, problem=problem.of(each)) for each in both]
+    descent = JointDescent.of(parts, Sharing.of([problem.parameters] * 2, ()))
     iterates = descent.begin(estimate.members)
     while iterates[0].running:
         descent.advance(estimate.members, iterates, [0])

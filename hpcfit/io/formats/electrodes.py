@@ -61,7 +61,7 @@ def _without_positions(head: list[tuple[int, str]]) -> str:
     return (
         "it looks like a matrix of leads without positions. Save one column a lead after a column "
         "of times, under rows that begin x, y and z and hold each lead's position; or one row a "
-        "sample, under the header time,x,y,z,v"
+        "sample, under the header time,x,y,z,v. One named column is read as a trace with --var"
     )
 
 

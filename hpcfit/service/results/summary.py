@@ -51,7 +51,7 @@ def summarise(inputs: Inputs, estimate: Estimate, findings: Findings | None) -> 
             "first": survey.recording.start + pacing.phase,
             **_site(pacing),
         }
-    if isinstance(pacing, UnevenPacing):
+    if isinstance(pacing, UnevenPacing) and not pacing.is_steady:
         summary["pacing"]["beats"] = [
             {"time": survey.recording.start + float(beat.arrival.min()), **_site(beat)}
             for beat in pacing.beats

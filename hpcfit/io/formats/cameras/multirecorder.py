@@ -64,8 +64,8 @@ def _header(path: Path) -> tuple[str, int, int, int, int, int, int]:
     is_stamped = head[:1] in b"ef" and head[1:5] in BYTE_ORDERS
     if not (is_stamped or (head[:1] == b"d" and b"\0" in head)):
         raise InputError(
-            f"{path}: not a MultiRecorder file of version d, e or f; save a table as .csv, and a "
-            "movie as TIFF or .npy"
+            f"{path}: not a MultiRecorder file of version d, e or f, nor text; save a movie "
+            "as TIFF or .npy"
         )
     check_length(path, HEADER_BYTES)
     if is_stamped:

@@ -1,0 +1,78 @@
+"""One site's trace, as people save it."""
+
+import numpy as np
+import pytest
+
+from hpcfit.errors import InputError
+from hpcfit.io.readers import open_recording
+
+V = np.round(np.sin(np.arange(60) / 7) * 80.5 - 3.25, 4)
+T = 0.5 * np.arange(60) + 10
+
+
+def rows(pattern):
+    return "".join(pattern.format(t=t, v=v, w=2 * v) + "\n" for t, v in zip(T, V, strict=True))
+
+
+def opened(tmp_path, text, name="a.dat", encoding="utf-8", **options):
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    return open_recording(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize("name", ["a.dat", "a.txt", "a.csv"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows("{v}"),
+        rows("  {v:.6e}"),
+        rows("{v},"),
+        rows('"{v}"'),
+        rows("{v}").replace("\n", "\r\n"),
+        rows("{v:.4f}").replace(".", ","),
+        "# cell 4\nVm (mV)\n" + rows("{v}") + "\n\n",
+    ],
+    ids=["plain", "padded", "commas", "quoted", "windows", "decimal commas", "header"],
+)
+def test_a_column_is_a_trace(tmp_path, text, name):
+    trace = opened(tmp_path, text, name, dt=2)
+    assert (trace.shape, trace.dt) == ((), 2)
+    np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        (rows("{t},{v}"), None),
+        (rows("{t}, {v}"), None),
+        (rows("   {t:8.3f}   {v:10.4f} "), None),
+        (rows("{t}\t{v}"), None),
+        ("Time (ms);Vm\n" + rows("{t};{v}").replace(".", ","), "ms"),
+        ("recorded 3 May\nTime (ms) Vm (mV)\n" + rows("{t} {v}"), "ms"),
+    ],
+    ids=["comma", "comma and blank", "aligned", "tabs", "semicolon", "preamble"],
+)
+def test_a_first_column_gives_the_times(tmp_path, text, unit, encoding):
+    trace = opened(tmp_path, text, encoding=encoding)
+    assert (trace.start, trace.dt, trace.units.get("time")) == (10, 0.5, unit)
+    np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
+
+
+def test_one_of_several_columns_is_chosen_by_name(tmp_path):
+    trace = opened(tmp_path, "time,Vm,Ca\n" + rows("{t},{v},{w}"), "a.csv", var="Ca")
+    np.testing.assert_allclose(trace.read(), 2 * V, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        (rows("{v}"), {}, "pass --dt"),
+        (rows("{v} {w}"), {"dt": 1}, "first column does not rise"),
+        ("time,Vm,Ca\n" + rows("{t},{v},{w}"), {}, "--var"),
+        ("time,Vm\n" + rows("{t},{v}"), {"var": "Vn"}, "no column 'Vn'"),
+        (rows("{v}") + "end\n", {"dt": 1}, "line 61: 'end' is not a number"),
+    ],
+)
+def test_a_doubtful_table_is_refused(tmp_path, text, options, cause):
+    with pytest.raises(InputError, match=cause):
+        opened(tmp_path, text, **options)

@@ -33,7 +33,7 @@ FINEST = 1 / 13  # of the excited band
 LOST = 0.02  # a mean squared error: right waves leave a tenth of it, and unrelated ones twice it
 DEEP = 0.4  # wavelengths. Short windows reach through less, and bias the slow parameters less
 ALIVE = 0.85  # the share of the inside that waves reach; the cores do not count
-ROTORS, RESTARTED_ROTORS = 6, 3
+ROTORS, RESTARTED_ROTORS, FINALISTS = 6, 3, 4
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,15 @@ class WallPhases:
         last = max(wall.first, wall.long_start - round(SMOOTHED * self.wall.period))
         early = max(wall.first, last - round(APPROACH * self.wall.period))
         later = self._frames((early + last) // 2)
+        trials = self._trials("try hidden rotors", later, self._own_state_and_rotors)
+        if wall.setup.inputs.options.ninth_defaults:
+            # The fit's own state has had far more iterations, and can beat a right rotor's first.
+            again = self._fit("trial", later)
+            trials = dataclasses.replace(trials, finalists=FINALISTS, again=again)
         stages: list[Stage[Any]] = [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
-            self._trials("try hidden rotors", later, self._own_state_and_rotors),
+            trials,
             self._fit("fit the best trial", later),
             self._fit("fit the last phases", range(last, wall.end + 1)),
         ]

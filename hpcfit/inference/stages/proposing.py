@@ -6,7 +6,7 @@ follow the data best are fitted in turn, until one is convincing.
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,7 @@ class ProposingState(StageState):
     done: int = 0
     fitting: RefineState | PhaseFitState | None = None
     best: Estimate | None = None
+    finalists: list[Estimate] = field(default_factory=list)  # the best first
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,7 @@ class Proposing(Stage[ProposingState]):
         refine: Fits one.
         judge: The mean squared error of a fitted one.
         convincing: One that wrong waves never reach.
+        finalists: So many of the best are then fitted `again`, and judged anew.
     """
 
     propose: Callable[[Estimate], np.ndarray]
@@ -47,6 +49,8 @@ class Proposing(Stage[ProposingState]):
     refine: Refine | PhaseFit
     judge: Callable[[Estimate], float]
     convincing: float = 0.0
+    finalists: int = 0
+    again: PhaseFit | None = None
     state_type: ClassVar = ProposingState
 
     def start(self, estimate: Estimate) -> ProposingState:
@@ -55,24 +59,30 @@ class Proposing(Stage[ProposingState]):
 
     def step(self, state: ProposingState) -> ProposingState:
         layout = self.refine.problem_of(state.estimate).layout
-        refine: Stage[Any] = self.refine
         if state.starts is None:
             state.starts = layout.scatter(self._best_proposals(state.estimate))
             return state
-        if state.fitting is None:
+        count, is_final = len(state.starts), state.done >= len(state.starts)
+        refine: Stage[Any] = self.again if is_final and self.again else self.refine
+        if state.fitting is None and is_final:
+            state.fitting = refine.start(state.finalists.pop(0).copy())
+        elif state.fitting is None:
             first = layout.select(state.starts, state.done)
             trial = dataclasses.replace(
                 state.estimate.copy(), anchor=self.ranked.start, state=first
             )
             state.fitting = refine.start(trial)
         fitting = state.fitting = refine.step(state.fitting)
-        state.progress = (state.done + fitting.progress) / len(state.starts)
+        state.progress = (state.done + fitting.progress) / (count + min(count, self.finalists))
         state.milestone = fitting.progress >= 1
         if state.milestone:
             fitted = refine.finish(fitting)
             loss = fitted.loss = self.judge(fitted)
             if not state.best or loss < (state.best.loss or 0):
                 state.best = fitted
+            if not is_final:
+                ranked = sorted([*state.finalists, fitted], key=lambda each: each.loss or 0)
+                state.finalists = ranked[: self.finalists]
             state.done, state.fitting = state.done + 1, None
             state.progress = 1.0 if loss < self.convincing else state.progress
         return state

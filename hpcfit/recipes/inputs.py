@@ -54,6 +54,7 @@ PHASE_CYCLES = 2  # one gives the phases, and the next tells the proposals apart
 # so narrow that the grid sets the speed.
 RESOLVED = 0.7
 MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
+BEHIND_CALCIUM = "the voltage is inferred from calcium, so its duration rests largely on the prior"
 AS_A_VOLTAGE = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
 
 Guess = Mapping[str, float]
@@ -255,6 +256,7 @@ def make_inputs(request: Request) -> Inputs:
     )
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)
+    texts += [BEHIND_CALCIUM] * sees_calcium
     inputs = Inputs(
         options=options,
         survey=found,

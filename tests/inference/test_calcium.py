@@ -64,7 +64,9 @@ def test_two_intervals_give_the_uptake_and_a_third_intervals_transient():
 
     rng = np.random.default_rng(0)
     first, other = (900 + 200 * movie(n)[:, 3] + rng.normal(0, 4, (620, 32)) for n in (75, 125))
-    result = hpcfit.fit(first, further=[other], dx=0.4, dt=1, signal="calcium")
+    result = hpcfit.fit(
+        first, further=[other], dx=0.4, dt=1, signal="calcium", members=1, devices=1
+    )
     assert result.parameters["tau_uptake"] == pytest.approx(LAGS["tau_uptake"], rel=0.2)
     assert not any("as if it were a voltage" in x for x in result.summary["warnings"])
 

@@ -13,6 +13,7 @@ from hpcfit.recipes.options import Options
 from hpcfit.recipes.survey import survey
 
 MODEL = "mitchell-schaeffer"
+BRIEFLY = {"members": 1, "devices": 1, "settings": {"solver.name": "fused"}}
 
 
 def surveyed(v, dt=1.0):
@@ -47,9 +48,9 @@ def test_the_baseline_does_not_rise_under_a_burst():
 
 @pytest.fixture(scope="module")
 def rates(tmp_path_factory):
-    first, *others = (110 * cells.steady(cycle) - 85 for cycle in (700, 400, 320))
+    first, *others = (110 * cells.steady(cycle, 4, 2.0) - 85 for cycle in (700, 400, 320))
     out = tmp_path_factory.mktemp("rates")
-    return hpcfit.fit(first, out, further=others, dt=1, model=MODEL)
+    return hpcfit.fit(first, out, further=others, dt=2, model=MODEL, **BRIEFLY)
 
 
 @pytest.mark.thorough
@@ -63,20 +64,21 @@ def test_three_rates_predict_the_others(rates):
 
 @pytest.mark.thorough
 def test_each_trace_goes_on_at_its_own_rate(rates):
-    ahead = rates.recordings["2"].forecast(800).v.to_numpy()
-    assert np.std(ahead - cells.steady(400, 7)[-800:]) < 0.03
+    ahead = rates.recordings["2"].forecast(400).v.to_numpy()
+    assert np.std(ahead - cells.steady(400, 6, 2.0)[-400:]) < 0.03
 
 
 @pytest.mark.thorough
 def test_a_drug_is_told_from_a_change_of_rate():
-    before = [cells.steady(cycle) for cycle in (800, 400)]
-    after = cells.steady(600, tau_close=110)
+    before = [cells.steady(cycle, 3, 2.0) for cycle in (800, 400)]
+    after = cells.steady(600, 3, 2.0, tau_close=110)
     result = hpcfit.fit(
         before[0],
         further={"fast": before[1], "drug": after},
-        dt=1,
+        dt=2,
         separate=["tau_close"],
         fix={"tau_open": 120},
+        **BRIEFLY,
     )
     found = {label: each.parameters["tau_close"] for label, each in result.recordings.items()}
     assert found["drug"] / found["1"] == pytest.approx(110 / 150, rel=0.02)

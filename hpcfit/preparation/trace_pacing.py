@@ -29,9 +29,6 @@ class TracePacing(UnevenPacing):
         earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
         return *earlier, *self.beats
 
-    def rests(self, duration: float) -> tuple[range, ...]:
-        return () if self.is_steady else super().rests(duration)
-
     def describe(self, start: float) -> str:
         if not self.is_steady:
             return super().describe(start)

@@ -46,16 +46,16 @@ class UnevenPacing(Pacing):
         earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
         return *earlier, *self.beats
 
-    def rests(self, duration: float) -> tuple[range, ...]:
+    def rests(self, recording: Recording, duration: float) -> tuple[range, ...]:
         """The last frames before each beat that ends a long interval, if there are several."""
-        dt, frames = self.view.dt, self.view.frames
+        dt, frames = recording.dt, recording.frames
         begins = np.array([*(float(beat.arrival.min()) for beat in self.beats), frames * dt])
         intervals = np.append(self.first_interval, np.diff(begins))
         is_long = intervals > max(LONG[0] * self.period, LONG[1] * duration)
         ends = (begins[is_long] - FOOT * duration) / dt
         length = max(1, round(REST * duration / dt))
         found = tuple(range(max(0, end - length), end) for end in ends.astype(int) if end > 0)
-        return found if len(found) > 2 else ()
+        return found if len(found) > 2 and not self.is_steady else ()
 
     def describe(self, start: float) -> str:
         times = [f"{start + beat.arrival.min():.5g}" for beat in self.beats]

@@ -15,12 +15,11 @@ from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.motion import Motion
 from hpcfit.measurements.normalised import Normalised
 from hpcfit.measurements.recording import Recording
-from hpcfit.models import FOLLOWERS_PARAMETERS, get_model
 from hpcfit.models.calcium import CALCIUM
 from hpcfit.models.contraction import TENSION
 from hpcfit.models.fibres import fibre_parameters
 from hpcfit.models.follower import followed
-from hpcfit.models.ionic import IonicModel, in_heights
+from hpcfit.models.ionic import IonicModel
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter, check_names
 from hpcfit.preparation import resampling
@@ -28,17 +27,16 @@ from hpcfit.preparation.likeness import as_a_cable
 from hpcfit.preparation.scales import Activity
 from hpcfit.preparation.trace_pacing import TracePacing
 from hpcfit.preparation.wave_path import WavePath
+from hpcfit.recipes.candidates import AUTO_MODELS, TRIANGULAR, Candidates
 from hpcfit.recipes.doubts import find_doubts
 from hpcfit.recipes.first_look import FirstLook
 from hpcfit.recipes.options import Options
-from hpcfit.recipes.parameters import check_signs, parameter_space
+from hpcfit.recipes.parameters import parameter_space
 from hpcfit.recipes.sites import check_sites
 from hpcfit.recipes.sources import FoundSource, HiddenFoci, Paced, UnevenlyPaced, source_of
 from hpcfit.recipes.survey import Survey
 from hpcfit.recipes.tissue import per_height
 
-AUTO_MODELS = ("aliev-panfilov", "mitchell-schaeffer")
-TRIANGULAR = "fenton-karma"  # alone in making the action potentials of small hearts
 MEMBERS, CAMERA_MEMBERS = 8, 4  # a camera's are dearer, and its valleys are few and wide
 SEARCHED_CYCLES = 8  # enough for the hidden fields to forget their start
 DRIVEN_CYCLES = 3  # a run from rest has nothing to forget
@@ -164,8 +162,9 @@ class Inputs:
 
 
 def make_inputs(request: Request) -> Inputs:
-    options, rows, mentions = request.options, list(request.rows), _mentions(request)
-    models = _candidate_models(request, mentions)
+    options, rows = request.options, list(request.rows)
+    candidates = Candidates.of(options, rows, request.model, request.measurement)
+    models, mentions = candidates.models, candidates.mentions
     if request.model:
         options = options.model_copy(
             update={"stimulus": per_height(options.stimulus, request.model)}
@@ -190,15 +189,8 @@ def make_inputs(request: Request) -> Inputs:
     )
     # A paced preparation under a camera is real tissue, with fibres and uneven conduction.
     is_tissue = driven and found.is_camera and recording.is_sheet and options.fit.method != "adam"
-    named = {name for names in mentions.values() for name in names}
-    if is_open := len(models) == len(AUTO_MODELS) and named <= set(options.model.separate or ()):
-        models.append(get_model(TRIANGULAR))
-
     is_trace = driven and not recording.shape
-    # The others take a real cell's shape only with a slow upstroke, and unseen behind calcium they
-    # end up firing by themselves.
-    if is_open and (is_trace or sees_calcium):
-        models = models[-1:]
+    models = candidates.for_the_signal(is_trace or sees_calcium)
     if is_trace and options.solver.name == "auto" and not isinstance(models[0], IonicModel):
         # The same steps as the fused kernel's, which gains nothing on one cell.
         solver = options.solver.model_copy(update={"name": "rk4"})
@@ -251,12 +243,10 @@ def make_inputs(request: Request) -> Inputs:
     if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
         raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
     path, texts = None, [doubt.text for doubt in doubts]
-    texts += [AS_A_VOLTAGE] * (
-        is_calcium and options.fourth_defaults and not (sees_calcium or measurement)
-    )
+    if is_calcium and options.fourth_defaults and not measurement:
+        texts.append(BEHIND_CALCIUM if sees_calcium else AS_A_VOLTAGE)
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)
-    texts += [BEHIND_CALCIUM] * sees_calcium
     inputs = Inputs(
         options=options,
         survey=found,
@@ -268,7 +258,7 @@ def make_inputs(request: Request) -> Inputs:
         source=source,
         driven=driven,
         measurement=measurement,
-        reserve=TRIANGULAR if is_open and len(models) > 1 and not is_tissue else None,
+        reserve=TRIANGULAR if len(models) > len(AUTO_MODELS) and not is_tissue else None,
         as_read=raw,
         warnings=look.warnings(found, texts),
     )
@@ -388,56 +378,3 @@ def _check_phase_prior(options: Options, found: Survey) -> None:
     }
     for name in (name for name, is_set in others.items() if is_set):
         raise InputError(f"learned.phase_prior: it cannot be combined with {name}")
-
-
-def _mentions(request: Request) -> dict[str, list[str]]:
-    """The parameters that the options name, by where they do."""
-    options, settings = request.options, request.options.model
-    return {
-        "model.guess": list(settings.guess),
-        "model.fix": list(settings.fix),
-        "model.free": list(settings.free),
-        "model.separate": list(settings.separate or ()),
-        "model.bounds": list(settings.bounds),
-        "tissue.fields": [] if options.tissue.fields == "auto" else list(options.tissue.fields),
-        options.ensemble.starts or "": sorted({name for row in request.rows for name in row}),
-    }
-
-
-def _candidate_models(request: Request, mentions: dict[str, list[str]]) -> list[Model]:
-    """The named model, or else those that have every parameter that the options mention."""
-    options, name = request.options, request.options.model.name
-    if options.learned.prior and name not in ("auto", AUTO_MODELS[0]):
-        raise InputError(f"learned.prior: it knows {AUTO_MODELS[0]} only, and not {name}")
-    models = (
-        [request.model]
-        if request.model
-        else list(map(get_model, AUTO_MODELS if name == "auto" else [name]))
-    )
-    own = request.measurement.parameters if request.measurement else ()
-
-    def known(model: Model) -> list[Parameter]:
-        return [
-            *model.parameters,
-            *fibre_parameters(model, angle=True),
-            *own,
-            *FOLLOWERS_PARAMETERS,
-        ]
-
-    def unknown(model: Model) -> set[str]:
-        return {name for group in mentions.values() for name in group} - {
-            p.name for p in known(model)
-        }
-
-    likeliest = min(models, key=lambda model: len(unknown(model)))
-    for where, group in mentions.items():
-        check_names(known(likeliest), group, where, likeliest.name)
-    check_signs(known(likeliest), options.model)
-    chosen = frozenset(name for group in mentions.values() for name in group)
-    suitable = [
-        in_heights(model, chosen) if isinstance(model, IonicModel) else model
-        for model in models
-        if not unknown(model)
-    ]
-    is_single = options.fit.method == "adam" or options.learned.prior or options.fit.ladder
-    return suitable[:1] if is_single else suitable

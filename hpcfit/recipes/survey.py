@@ -104,7 +104,7 @@ def survey(raw: Recording, options: Options, cells: tuple[int, int] | None = Non
     has_baseline = options.ninth_defaults and found.clean.is_camera
     if not (has_baseline and isinstance(found.pacing, UnevenPacing)):
         return found
-    rests = found.pacing.rests(found.scales.duration)
+    rests = found.pacing.rests(found.recording, found.scales.duration)
     return _survey(raw, options, cells, rests) if rests else found
 
 

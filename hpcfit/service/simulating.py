@@ -24,7 +24,7 @@ from hpcfit.models.ionic import IonicModel, height_of
 from hpcfit.models.parameters import Params, check_names, completed
 from hpcfit.parallel.devices import start_devices
 from hpcfit.parallel.layout import Layout
-from hpcfit.recipes.inputs import AUTO_MODELS
+from hpcfit.recipes.candidates import AUTO_MODELS
 from hpcfit.recipes.sites import check_sites
 from hpcfit.recipes.tissue import geometry_of, stimuli_of, with_amplitudes
 from hpcfit.service.jobs.job import Job, SimulateSettings

@@ -14,7 +14,7 @@ from hpcfit.measurements.measurement import Measurement
 from hpcfit.measurements.normalised import Normalised
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Parameter
-from hpcfit.recipes.inputs import AUTO_MODELS
+from hpcfit.recipes.candidates import AUTO_MODELS
 from hpcfit.service.jobs.given import Given
 from hpcfit.service.jobs.job import Job
 from hpcfit.service.reading import recording_of

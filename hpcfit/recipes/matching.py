@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from hpcfit.errors import InputError
 from hpcfit.inference.sharing import with_common_ranges
@@ -26,13 +27,26 @@ def matched_inputs(requests: Sequence[Request]) -> list[Inputs]:
     each = [_inputs(first, None)]
     each += (_inputs(request, each[0]) for request in requests[1:])
     for inputs in each:
+        if is_paced(each) and not (inputs.recording.shape or is_paced([inputs])):
+            raise InputError(
+                f"{inputs.as_read.name}: the other traces are paced, and no two beats were found "
+                "in this one; check it with hpcfit inspect, or give its stimulus"
+            )
         _check_survey(each[0], inputs)
-    has_fibres = ["D_ani" in inputs.space.names for inputs in each]
-    each = [
-        inputs if has_them or not any(has_fibres) else _inputs(request, each[0], anisotropic=True)
-        for request, inputs, has_them in zip(requests, each, has_fibres, strict=True)
-    ]
-    return _with_common_models(_on_one_path(each))
+    # What one recording's signal needs, the others get too.
+    sole = next((name for x in each for name in x.models if len(x.models) == 1), None)
+    has_fibres = any("D_ani" in inputs.space.names for inputs in each)
+    for number, inputs in enumerate(each):
+        model = {"name": sole} if sole and sole not in inputs.models else {}
+        tissue = {"anisotropic": True} if has_fibres and "D_ani" not in inputs.space.names else {}
+        if model or tissue:
+            each[number] = _inputs(requests[number], each[0], model=model, tissue=tissue)
+    each = _with_common_models(_on_one_path(each))
+    for name in set(first.options.model.separate or ()).difference(*(x.space.free for x in each)):
+        raise InputError(
+            f"model.separate: {name} is not fitted here; if it can be, add --free {name}"
+        )
+    return each
 
 
 def is_paced(each: Sequence[Inputs]) -> bool:
@@ -40,14 +54,14 @@ def is_paced(each: Sequence[Inputs]) -> bool:
     return any(isinstance(x.source, Paced) or x.options.stimulus for x in each)
 
 
-def _inputs(request: Request, first: Inputs | None, **tissue: bool) -> Inputs:
-    """No margin is added, as each rotor would ask for another."""
+def _inputs(request: Request, first: Inputs | None, **changes: dict[str, Any]) -> Inputs:
+    """With changes to some tables. No margin is added, as each rotor would ask for another."""
     options = request.options
-    settings = options.tissue.model_copy(update={"enlarge": False} | tissue)
+    changes["tissue"] = {"enlarge": False} | changes.get("tissue", {})
     # The other recordings test a model better than a last cycle does, which may hold the S2 beat.
-    fit = options.fit.model_copy(update={"hold_back": options.fit.hold_back or 0})
-    options = options.model_copy(update={"tissue": settings, "fit": fit})
-    cells = first.survey.cells if first else None
+    changes["fit"] = {"hold_back": options.fit.hold_back or 0}
+    tables = {name: getattr(options, name).model_copy(update=x) for name, x in changes.items()}
+    options, cells = options.model_copy(update=tables), first.survey.cells if first else None
     return make_inputs(dataclasses.replace(request, options=options, cells=cells))
 
 
@@ -69,7 +83,8 @@ def _mismatches(first: Recording, other: Recording) -> Iterator[str]:
             f"{other.name}: only traces, cables and sheets can be fitted together; fit it alone"
         )
     if first.shape != other.shape:
-        yield f"it is {_size(other)}, and that is {_size(first)}; crop them to the same view"
+        remedy = "crop them alike" if len(first.shape) == len(other.shape) else "fit each alone"
+        yield f"it is {_size(other)}, and that is {_size(first)}; {remedy}"
     for kind in first.units.keys() & other.units.keys():
         if first.units[kind] != other.units[kind]:
             yield f"its {kind} is in {other.units[kind]}, and not {first.units[kind]}; convert one"

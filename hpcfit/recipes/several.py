@@ -96,7 +96,7 @@ class Several:
     def pool(self, estimate: Estimate) -> Estimate:
         """Gives each the errors of all together, and their common values, if they have none yet."""
         each, shared = copy.deepcopy(estimate.each), self.sharings[estimate.model].shared
-        if not shared or not all(x.covariance for x in each):
+        if not shared:
             return estimate
         found = [self._gaussian(x, shared) for x in each]
         first, columns = self.setups[0], found[0].shared
@@ -110,6 +110,7 @@ class Several:
         for own, gaussian in zip(each, found, strict=True):
             self._take(own, gaussian.given(mean, covariance))
             own.disputed = [name for name, apart in zip(shared, is_apart, strict=True) if apart]
+        _even_out(each, [gaussian.shared for gaussian in found])
         return dataclasses.replace(each[0], others=each[1:])
 
     def _gaussian(self, estimate: Estimate, shared: Sequence[str]) -> Gaussian:
@@ -132,3 +133,11 @@ class Several:
             space = setup.inputs.spaces[estimate.model]
             estimate.move(np.clip(found.mean, space.low, space.high))
             estimate.covariance.matrix = found.covariance
+
+
+def _even_out(each: Sequence[Estimate], columns: Sequence[np.ndarray]) -> None:
+    """Each has measured the grid's error for itself. All get the largest."""
+    matrices = [estimate.covariance.matrix for estimate in each if estimate.covariance]
+    largest = np.max([x[own, own] for x, own in zip(matrices, columns, strict=True)], 0)
+    for matrix, own in zip(matrices, columns, strict=True):
+        matrix[own, own] = largest

@@ -111,10 +111,11 @@ def _as_finished_runs(run: RunDirectory, summaries: Mapping[str, dict[str, Any]]
         folder.write("provenance", run.read("provenance"))
         folder.write("summary", {"resumable": False} | summary)
         report_if_possible(folder)
-    if (first := run.of_recording(FIRST_LABEL).result).exists():
-        with replacing(run.result) as partial:
+    first = run.of_recording(FIRST_LABEL)
+    for source in filter(Path.exists, (first.result, first.picture)):
+        with replacing(run.path / source.name) as partial:
             try:
                 partial.unlink(missing_ok=True)
-                partial.hardlink_to(first)
+                partial.hardlink_to(source)
             except OSError:  # not every file system has links
-                shutil.copyfile(first, partial)
+                shutil.copyfile(source, partial)

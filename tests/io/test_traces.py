@@ -58,9 +58,38 @@ def test_a_first_column_gives_the_times(tmp_path, text, unit, encoding):
     np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
 
 
-def test_one_of_several_columns_is_chosen_by_name(tmp_path):
-    trace = opened(tmp_path, "time,Vm,Ca\n" + rows("{t},{v},{w}"), "a.csv", var="Ca")
-    np.testing.assert_allclose(trace.read(), 2 * V, rtol=1e-6)
+@pytest.mark.parametrize(
+    ("text", "var"),
+    [
+        ("time,Ca,Vm\n" + rows("{t},{w},{v}"), "Vm"),
+        ("# time v ca\n" + rows("{t} {v} {w}"), "v"),
+        (",time,v\n" + rows("7,{t},{v}"), None),
+        (
+            'ATF\t1.0\n1\t2\n"Mode=Gap Free"\n"Time (ms)"\t"Trace #1 (mV)"\n' + rows("{t}\t{v}"),
+            None,
+        ),
+    ],
+    ids=["by name", "numpy", "pandas", "axon"],
+)
+def test_titles_say_which_columns_are_the_time_and_the_signal(tmp_path, text, var):
+    trace = opened(tmp_path, text, "a.txt", var=var)
+    assert trace.dt == 0.5
+    np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
+
+
+@pytest.mark.parametrize("header", ["Slice,Mean", "X,Y", ",v"])
+def test_a_column_of_frame_numbers_is_no_clock(tmp_path, header):
+    text = f"{header}\n" + "".join(f"{n},{v}\n" for n, v in enumerate(V))
+    with pytest.raises(InputError, match="pass --dt"):
+        opened(tmp_path, text, "a.csv")
+    np.testing.assert_allclose(opened(tmp_path, text, "a.csv", dt=2).read(), V, rtol=1e-6)
+
+
+def test_an_empty_cell_is_a_gap_and_moves_no_later_sample(tmp_path):
+    text = "".join(f"{v}\n" if n not in (20, 21, 40) else "\n" for n, v in enumerate(V))
+    expected = np.where(np.isin(np.arange(60), (20, 21, 40)), np.nan, V)
+    np.testing.assert_allclose(opened(tmp_path, text, dt=1).read(), expected, rtol=1e-6)
+    np.testing.assert_allclose(opened(tmp_path, rows("{v}\n"), dt=1).read(), V, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

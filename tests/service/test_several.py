@@ -15,6 +15,7 @@ import hpcfit
 from hpcfit.errors import InputError, Stopped
 from hpcfit.service.jobs.job_files import load_job, to_toml
 from hpcfit.service.starting import prepare
+from hpcfit.service.unpacking import unpack_several
 
 DRUGGED = TRUTH | {"k": 7.0}
 
@@ -116,6 +117,26 @@ def test_recordings_that_do_not_match_are_refused(tmp_path, cable, change, cause
     with pytest.raises(InputError, match=rf"other\.nc: it does not match .*{cause}"):
         hpcfit.fit(cable.path, tmp_path / "run", further=[other])
     assert not (tmp_path / "run").exists()
+
+
+def test_a_trace_with_known_stimuli_gets_the_model_of_one_without(tmp_path):
+    for cycle in 600, 350:
+        np.savetxt(tmp_path / f"{cycle}.dat", cells.steady(cycle, 3, 4.0))
+    pulses = [{"start": 50, "duration": 2, "period": 350, "amplitude": 0.35}]
+    known = {"further.a.path": tmp_path / "350.dat", "further.a.stimulus": pulses}
+    each = unpack_several(load_job(tmp_path / "600.dat", {"recording.dt": 4} | known))
+    assert [list(inputs.models) for inputs in each] == [["fenton-karma"]] * 2
+
+
+def test_a_lone_beat_beside_a_paced_trace_is_named():
+    v = cells.steady(600, 3, 4.0)
+    with pytest.raises(InputError, match="no two beats were found in this one"):
+        hpcfit.fit(v, further=[v[:140]], dt=4)
+
+
+def test_a_parameter_that_is_not_fitted_cannot_be_separate(cable):
+    with pytest.raises(InputError, match=r"b is not fitted here.*--free b"):
+        hpcfit.fit(cable.path, further=[cable.path], separate=["b"])
 
 
 def test_the_command_takes_several_inputs(tmp_path, cable):

@@ -59,9 +59,10 @@ def _without_positions(head: list[tuple[int, str]]) -> str:
     if sum(bool(numerals.marks_of(cell)) for cell in cells) < max(2, 0.7 * len(cells)):
         return "it gives no positions; use columns time,x,y,v, or rows x and y"
     return (
-        "it looks like a matrix of leads without positions. Save one column a lead after a column "
-        "of times, under rows that begin x, y and z and hold each lead's position; or one row a "
-        "sample, under the header time,x,y,z,v. One named column is read as a trace with --var"
+        "it looks like a matrix of leads without positions. To fit one titled column as a trace, "
+        "name it with --var. Or save one column a lead after a column of times, under rows that "
+        "begin x, y and z and hold each lead's position; or one row a sample, under the header "
+        "time,x,y,z,v"
     )
 
 

@@ -14,6 +14,7 @@ from hpcfit.io.formats.stored import Coordinate, Stored
 from hpcfit.text_files import MARKS, read_text
 
 LONGEST_ROW = 1000  # characters; a longer one holds many leads
+COUNTS = ("", "x", "frame", "slice", "index", "sample", "n")  # titles of a column that is no time
 GAPS = ("nan", "na", "n/a", "#n/a")
 
 
@@ -35,49 +36,65 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
     head = list(itertools.islice(tables.lines_of(text), electrodes.HEAD))
     if not head or any(len(line) > LONGEST_ROW for _, line in head):
         return None
-    first = next((n for n, (_, line) in enumerate(head) if _begins_with_a_number(line)), None)
-    if first is None:
+    words = [n for n, (_, line) in enumerate(head[:-2]) if not _begins_with_a_number(line)]
+    first = words[-1] + 1 if words else 0
+    if not _begins_with_a_number(head[first][1]):
         return None
+    *above, rest = text.split("\n", head[first][0] - 1)
+    header = next((line.lstrip("# ").rstrip() for line in reversed(above) if line.strip()), "")
     samples = [line.strip() for _, line in head[first:]]
-    header = head[first - 1][1].strip() if first else ""
     if not (delimiter := _delimiter(samples, header)):
-        delimiter, text = "\t", re.sub(r"(?<=\S) +(?=\S)", "\t", text)
-        samples, header = (
-            ["\t".join(line.split()) for line in samples],
-            re.sub(r"\s+(?![\s(\[])", "\t", header),
-        )
-    rows = [tables.split(line.rstrip(delimiter), delimiter) for line in samples]
-    above = (re.split(r'[\s;,|"]+', line.lower()) for _, line in head[:first])
-    if any(electrodes.column_title(cell)[0] == "x" for cells in above for cell in cells):
-        return None
-    width = len(rows[0])
+        delimiter, rest = "\t", re.sub(r"(?<=\S) +(?=\S)", "\t", rest)
+        samples[0], header = "\t".join(samples[0].split()), re.sub(r"\s+(?![\s(\[])", "\t", header)
+    width = len(tables.split(samples[0].rstrip(delimiter), delimiter))
     titles = [electrodes.column_title(cell) for cell in tables.split(header, delimiter)][:width]
-    if len(titles) < width:
-        titles = [("", "", "")] * width
-    names = [name for name, _, _ in titles]
-    if var and electrodes.column_title(var)[0] not in names:
-        raise InputError(
-            f"{path}: no column '{var}' (--var); {suggestion(var, filter(None, names))}"
-        )
-    if width > 2 and not var:
+    titles = titles if len(titles) == width else [("", "", "")] * width
+    if _has_positions(above, [name for name, _, _ in titles]):
         return None
-    signal = names.index(electrodes.column_title(var)[0]) if var else width - 1
-    has_clock = signal > 0 and (width == 2 or names[0] in electrodes.TIMES)
-    columns = [0, signal] if has_clock else [signal]
-    table = tables.Body(path, text, delimiter, head[first][0] - 1, width, columns).read()[0]
-    if has_clock and not (np.diff(table[:, 0]) > 0).all():
+    if not (columns := _columns(path, titles, var)):
+        return None
+    if width == 1 and 2 * (rest := rest.rstrip()).count("\n\n") < rest.count("\n") - 1:
+        rest = re.sub(r'(?m)^[ "]*$', "nan", rest)  # as a spreadsheet saves an empty cell
+    text = "\n" * len(above) + rest
+    table = tables.Body(path, text, delimiter, len(above), width, columns).read()[0]
+    if len(columns) > 1 and not (np.diff(table[:, 0]) >= 0).all():
         raise InputError(
             f"{path}: its first column does not rise steadily, so it is not the time; save the "
             "trace as one column, or after a column of times"
         )
-    unit = titles[signal][1]
+    times = Coordinate(table[:, 0], titles[columns[0]][1], "its times")
+    _, unit, name = titles[columns[-1]]
     return Stored(
         values=table[:, -1],
         axes=("time",),
-        coordinates={0: Coordinate(table[:, 0], titles[0][1], "its times")} if has_clock else {},
+        coordinates={0: times} if len(columns) > 1 else {},
         notes=(f"its values are in {unit}",) if unit else (),
-        variable=titles[signal][2],
+        variable=name,
     )
+
+
+def _has_positions(above: list[str], names: list[str]) -> bool:
+    """Two columns under X and Y are a plot's, as ImageJ saves it."""
+    cells = (cell for line in above for cell in re.split(r'[\s;,|"]+', line) if line[:1] != "#")
+    return names != ["x", "y"] and any(electrodes.column_title(x)[0] == "x" for x in cells)
+
+
+def _columns(path: Path, titles: list[tuple[str, str, str]], var: str | None) -> list[int]:
+    """That of any times, and that of the signal. A matrix of leads has neither."""
+    names = [name for name, _, _ in titles]
+    clocks = [n for n, name in enumerate(names) if name in electrodes.TIMES][:1]
+    counts = any(names) and len(names) > 1 and names[0] in COUNTS
+    if not (clocks or counts) and len(names) == 2:
+        clocks = [0]
+    signals = {x[2]: n for n, x in enumerate(titles) if n not in clocks and (n or not counts)}
+    if var and any(names):
+        chosen = [n for n in signals.values() if names[n] == electrodes.column_title(var)[0]]
+        if not chosen:
+            raise InputError(f"{path}: no column '{var}' (--var); {suggestion(var, signals)}")
+        return clocks + chosen[:1]
+    if var:
+        raise InputError(f"{path}: its columns have no titles, so --var cannot name one")
+    return [*clocks, *signals.values()] if len(names) - len(clocks) - counts == 1 else []
 
 
 def _begins_with_a_number(line: str) -> bool:

@@ -21,6 +21,11 @@ def joint_summary(
             f"fitted alone, the recordings disagree on {', '.join(disputed)}; if something was "
             "changed between them, name it with --separate"
         )
+    elif not separate and set(grades) != {"good"}:
+        warnings.append(
+            "the recordings share every parameter; if something was changed between them, name "
+            "it with --separate"
+        )
     explained = [each["explained"] for each in summaries.values() if "explained" in each]
     return first | {
         "verdict": max(grades, key=GRADES.index),

@@ -184,5 +184,5 @@ class Options(Table):
 
     @property
     def ninth_defaults(self) -> bool:
-        """Whether traces are paced, calcium has a model, and hidden rotors are fitted twice."""
+        """Whether traces are paced, calcium has a model, and hidden rotors are tried twice."""
         return self.defaults not in (1, 2, 3, 4, 5, 6, 7, 8)

@@ -46,18 +46,19 @@ class WallPhases:
         last = max(wall.first, wall.long_start - round(SMOOTHED * self.wall.period))
         early = max(wall.first, last - round(APPROACH * self.wall.period))
         later = self._frames((early + last) // 2)
-        trials = self._trials("try hidden rotors", later, self._own_state_and_rotors)
-        if wall.setup.inputs.options.ninth_defaults:
-            # The fit's own state has had far more iterations, and can beat a right rotor's first.
-            again = self._fit("trial", later)
-            trials = dataclasses.replace(trials, finalists=FINALISTS, again=again)
+        latest = range(last, wall.end + 1)
         stages: list[Stage[Any]] = [
             self._fit("fit the early phases", self._frames(early)),
             self._fit("fit the later phases", later),
-            trials,
+            self._contest("try hidden rotors", later, draw=0),
             self._fit("fit the best trial", later),
-            self._fit("fit the last phases", range(last, wall.end + 1)),
+            self._fit("fit the last phases", latest),
         ]
+        if wall.setup.inputs.options.ninth_defaults:  # a rotor that was nearly right has strayed
+            stages += [
+                self._contest("try hidden rotors again", self._frames(last), draw=RESTARTS + 1),
+                self._fit("fit the last phases again", latest),
+            ]
         return [self.if_a_rotor_can_hide(stage) for stage in stages]
 
     def if_a_rotor_can_hide(self, stage: Stage[Any]) -> Stage[Any]:
@@ -116,10 +117,17 @@ class WallPhases:
         seed = self.wall.setup.inputs.options.seed * (RESTARTS + 1) + draw
         return HiddenRotors(self._gently_nudged, self._depths, self.wall.period, count, seed)
 
-    def _own_state_and_rotors(self, estimate: Estimate) -> np.ndarray:
-        assert estimate.state is not None
-        own = self._gently_nudged(estimate).layout.gather(estimate.state)
-        return np.concatenate([own, self._rotors(ROTORS, 0)(estimate)])
+    def _contest(self, name: str, frames: range, draw: int) -> Proposing:
+        """The fit's own state has had far more iterations, and can beat a right rotor's first."""
+
+        def own_state_and_rotors(estimate: Estimate) -> np.ndarray:
+            assert estimate.state is not None
+            own = self._gently_nudged(estimate).layout.gather(estimate.state)
+            return np.concatenate([own, self._rotors(ROTORS, draw)(estimate)])
+
+        finalists = FINALISTS * self.wall.setup.inputs.options.ninth_defaults
+        trials = self._trials(name, frames, own_state_and_rotors)
+        return dataclasses.replace(trials, finalists=finalists, again=self._fit("trial", frames))
 
     def _trials(
         self, name: str, frames: range, propose: Callable[[Estimate], np.ndarray]

@@ -60,7 +60,7 @@ WRITERS = [
     saved("a.ome.tif", lambda path, movie: tifffile.imwrite(path, movie, compression="lzw")),
     saved("images", images),
     saved("a.csv", table),
-    saved("a.txt", lambda path, movie: np.savetxt(path, list(enumerate(movie[:, 0, 0])))),
+    saved("a.txt", lambda path, movie: np.savetxt(path, list(enumerate(movie.mean((1, 2)))))),
     saved("a.mp4", lambda path, movie: write_video(path, (movie // 16).astype(np.uint8))),
     saved("a.avi", lambda path, movie: write_video(path, movie, "ffv1", "gray16le")),
 ]

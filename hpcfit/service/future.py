@@ -47,7 +47,8 @@ class Future:
         if scenario.stimulus is None:  # the pacing goes on as it was, whatever a drug does
             stimuli = with_amplitudes(fitted.stimuli, fitted.model, fitted.params({}), view)
         else:
-            stimuli = with_amplitudes(timeline.stimuli, fitted.model, future._params({}), view)
+            given = list(map(fitted.with_its_own_charge, timeline.stimuli))
+            stimuli = with_amplitudes(given, fitted.model, future._params({}), view)
         acting = [each for each in stimuli if each.acts_between(timeline.begin, timeline.end)]
         return dataclasses.replace(future, stimuli=acting)
 

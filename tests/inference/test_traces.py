@@ -69,6 +69,14 @@ def test_each_trace_goes_on_at_its_own_rate(rates):
 
 
 @pytest.mark.thorough
+def test_a_scenario_paces_a_trace_as_its_fit_did(rates):
+    pulses = {"start": 3000, "duration": 2, "period": 330}
+    ahead = rates.forecast(1800, scenario={"stimulus": [pulses]}, members=0).v.to_numpy()
+    true = cells.duration(cells.steady(330), 75)
+    assert cells.duration(ahead, 75, 2.0) == pytest.approx(true, rel=0.02)
+
+
+@pytest.mark.thorough
 def test_a_drug_is_told_from_a_change_of_rate():
     before = [cells.steady(cycle, 3, 2.0) for cycle in (800, 400)]
     after = cells.steady(600, 3, 2.0, tau_close=110)

@@ -127,6 +127,17 @@ def overview_figure(title: str, arrays: Arrays, history: History, free_from: flo
     """fit.png: a late frame with waves in it, one point over time, and the loss."""
     figure = Figure(figsize=(12, 6.4))
     figure.suptitle(title, parse_math=False, fontsize=11, wrap=True)
+    has_pictures = arrays["movie_model"][0].size > 1
+    if has_pictures:
+        _draw_pictures(figure, arrays)
+    margins = {"left": 0.06, "right": 0.98, "bottom": 0.08, "top": 0.41 if has_pictures else 0.85}
+    trace, losses = figure.subplots(1, 2, gridspec_kw=margins)
+    draw_trace(trace, arrays, free_from, "")
+    draw_losses(losses, history)
+    return figure
+
+
+def _draw_pictures(figure: Figure, arrays: Arrays) -> None:
     model = arrays["movie_model"]
     frame = telling_frame(model)
     largest = max(float(np.nan_to_num(np.abs(arrays["movie_residual"][frame])).max()), 1e-9)
@@ -146,9 +157,3 @@ def overview_figure(title: str, arrays: Arrays, history: History, free_from: flo
             axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest"), shrink=0.8
         )
         axes.set(title=label, xticks=[], yticks=[])
-    trace, losses = figure.subplots(
-        1, 2, gridspec_kw={"left": 0.06, "right": 0.98, "bottom": 0.08, "top": 0.41}
-    )
-    draw_trace(trace, arrays, free_from, "")
-    draw_losses(losses, history)
-    return figure

@@ -137,7 +137,7 @@ def _run(run: RunDirectory) -> dict[str, Any]:
             name: _inline(figure.savefig, dpi=90) for name, figure in drawn.items() if figure
         },
         "movie": _movie(arrays) | {"start": figures.telling_frame(arrays["movie_model"])}
-        if arrays
+        if arrays and arrays["movie_model"][0].size > 1
         else None,
         "attempts": run.read("provenance").get("attempts", []),
     }

@@ -71,6 +71,13 @@ class Fitted:
     def last_time(self) -> float:
         return self.pixels.start + (self.pixels.frames - 1) * self.pixels.dt
 
+    def with_its_own_charge(self, stimulus: StimulusSettings) -> StimulusSettings:
+        """A trace does not show its threshold, and its fit holds only for the fit's own pulse."""
+        if stimulus.amplitude is not None or "stimulus_charge" not in self.values:
+            return stimulus
+        amplitude = self.values["stimulus_charge"] / stimulus.duration
+        return stimulus.model_copy(update={"amplitude": amplitude})
+
     def params(self, factors: Mapping[str, float]) -> dict[str, Any]:
         """With the maps. A parameter that follows another in the fit is scaled with it."""
         free = self.result.parameters

@@ -17,7 +17,8 @@ from hpcfit.solvers.simulation import Simulation, steps_for
 FRAMES = 16  # of one call
 CHARGES = (2.0**-8, 0.25, 2.0**6)  # in wave heights: the least, the first and the most to be tried
 BISECTIONS = 6
-WAIT = 0.05  # of an action potential's duration; a cell that is up after two of these has fired
+WAIT = 0.05  # of an action potential's duration
+LASTING = 5  # waits; a response that is too small to spread has drained away by then
 MOST_WAITS = 12
 ROUNDING = 1e-5  # of a sum of voltages
 
@@ -70,7 +71,7 @@ def threshold(
             state, v = run(state, wait, 0.0, -duration - wait)
             reached |= v.max(0) > 0.5
             is_active |= _regenerates(before, v, 0.0)
-            if is_active and (reached.all() or (waits > 1 and v[-1].max() > 0.5)):
+            if is_active and (reached.all() or (waits >= LASTING and v[-1].max() > 0.5)):
                 return True
             if not v[-1].max() > 0.3 * min(raised, 0.5):
                 break

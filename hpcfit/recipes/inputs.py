@@ -237,9 +237,11 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
-    if sees_calcium and recording.shape and "D" not in mentions["model.bounds"]:
-        least = RESOLVED * found.scales.speed * max(recording.spacing)
-        spaces = {name: x.starting_from("D", least) for name, x in spaces.items()}
+    if sees_calcium:
+        named = {name for names in mentions.values() for name in names} - {
+            *(settings.separate or ())
+        }
+        spaces = {name: _behind_calcium(x, found, named) for name, x in spaces.items()}
     if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
         raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
     path, texts = None, [doubt.text for doubt in doubts]
@@ -275,6 +277,18 @@ def make_inputs(request: Request) -> Inputs:
 def is_fully_guessed(declared: Sequence[Parameter], guess: Guess, options: Options) -> bool:
     needed = {p.name for p in declared if not (p.tied_to or p.auxiliary)}
     return needed <= {*guess, *options.model.fix}
+
+
+def _behind_calcium(space: ParameterSpace, found: Survey, given: set[str]) -> ParameterSpace:
+    """An unseen voltage would be bent to shape the transient, so its kinetics stay usual."""
+    if found.recording.shape and "D" not in given:
+        space = space.starting_from(
+            "D", RESOLVED * found.scales.speed * max(found.recording.spacing)
+        )
+    own = (p for p in space.declared if not (p.auxiliary or p.length_power or p.unit))
+    unseen = {p.name for p in own if p not in CALCIUM.parameters} - given
+    starts = zip(space.free, space.starts, strict=True)
+    return space.narrowed({name: span for name, span in starts if name in unseen})
 
 
 def _on_a_voltages_scale(request: Request, model: Model) -> tuple[Recording, Measurement | None]:

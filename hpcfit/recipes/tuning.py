@@ -41,7 +41,6 @@ PRIOR_DEVIATION = 1.0  # of a logarithm: a factor of seven either way, at 95%
 FAR_FRONTS = 5e-4
 # An activation that is a tenth of an upstroke off weighs as much as a camera's noise in all frames.
 TIMING = 0.2
-UNSEEN = math.log(2)  # how far the kinetics may leave their starts, where only calcium shows them
 # The independent ones in a train of beats, beside which the prior is weighed. With more, a wrong
 # model bends its kinetics to the last of the shape, and then mistakes shorter intervals.
 FACTS = 20
@@ -183,7 +182,7 @@ def _coarse(setup: Setup, problems: Problems) -> DescentSettings:
         detour_ratio=0.8,  # a promise from a rejected point is rarely kept in full
         # A run from rest has none, and a settled one has forgotten it.
         refractoriness=bool(experiment.nudging) and not experiment.settling,
-        beyond_starts=0 if is_in_valleys else UNSEEN if inputs.sees_calcium else math.inf,
+        beyond_starts=0 if is_in_valleys else math.inf,
         prior_deviation=VAGUEST if is_in_valleys else prior_deviation(setup),
     )
 

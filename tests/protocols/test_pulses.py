@@ -46,3 +46,20 @@ def test_a_cell_is_paced_with_the_pulse_that_was_fitted():
     assert found.apd[1] == pytest.approx(np.sum(v > v.max() / 2) / 20, rel=0.003)
     assert Pulse.fitted(MODEL.complete({})) is None
     assert Cable(MODEL, params, None, Pulse(0.02, 1.0)).response(500, 0.5).rhythm == "block"
+
+
+def test_a_response_that_does_not_spread_is_no_wave():
+    """A brief beat with a high threshold, whose site is small beside its front."""
+    model = hpcfit.get_model("fenton-karma")
+    times = {"tau_d": 0.15, "tau_o": 6, "tau_r": 21, "tau_si": 18, "tau_f_close": 3}
+    params = model.complete(times | {"D": 2.0, "v_c": 0.32, "tau_w_close": 105})
+    sheet = hpcfit.Simulation(model, hpcfit.Grid((16, 16), spacing=0.44))
+    site = np.hypot(*np.indices((16, 16))) < 3.5
+    found = threshold(sheet, params, site, 2.0)
+
+    def arrives(factor):
+        pulse = hpcfit.Stimulus(factor * found * site, 0.0, 2.0)
+        states = sheet.run(sheet.state_from(), params, dt=1, frames=40, forcing=pulse)
+        return bool(states[:, 0, -1, -1].max() > 0.5)
+
+    assert (arrives(0.9), arrives(1.1)) == (False, True)

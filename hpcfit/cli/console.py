@@ -84,8 +84,10 @@ def outcome(summary: dict[str, Any]) -> list[str]:
     if "network" in summary:
         return [f"{name:<34}{value:.3g}" for name, value in summary["scores"].items()]
     members, minima = len(summary["members"]), summary["minima"]
-    share = f"{summary['explained']:.2%}"
-    share = f"at least {share} of each recording" if "recordings" in summary else f"{share} of the movie"
+    share = (
+        "at least {:.2%} of each recording" if "recordings" in summary else "{:.2%} of the movie"
+    )
+    share = share.format(summary["explained"])
     lines = [f"{summary['model']}: the free run explains {share}"]
     lines.append(f"verdict: {summary['verdict']}")
     lines += _physiology(summary.get("physiology", {}), summary.get("units", {}))

@@ -51,6 +51,7 @@ PHASE_CYCLES = 2  # one gives the phases, and the next tells the proposals apart
 # Cells that the foot of a front spans, D / speed. Calcium does not show it, and a fit would make it
 # so narrow that the grid sets the speed.
 RESOLVED = 0.7
+BARELY_RESOLVED = 0.4  # a narrower front may still run along a path, but fails on the sheet
 MAP_WIDTH = 2.0  # cells; narrower maps would fit the noise
 BEHIND_CALCIUM = "the voltage is inferred from calcium, so its duration rests largely on the prior"
 AS_A_VOLTAGE = "calcium is fitted as if it were a voltage, so the kinetics are only effective"
@@ -237,10 +238,8 @@ def make_inputs(request: Request) -> Inputs:
         )
         for name, parameters in declared.items()
     }
+    named = {name for names in mentions.values() for name in names} - {*(settings.separate or ())}
     if sees_calcium:
-        named = {name for names in mentions.values() for name in names} - {
-            *(settings.separate or ())
-        }
         spaces = {name: _behind_calcium(x, found, named) for name, x in spaces.items()}
     if isinstance(models[0], IonicModel) and not spaces[models[0].name].free:
         raise InputError(f"model: name the parameters of {models[0].name} to fit, with --free")
@@ -249,6 +248,9 @@ def make_inputs(request: Request) -> Inputs:
         texts.append(BEHIND_CALCIUM if sees_calcium else AS_A_VOLTAGE)
     if isinstance(source, UnevenlyPaced) and driven:
         path = WavePath.of(recording, source.pacing, found.scales)
+    if path and is_filmed and options.ninth_defaults and "D" not in named:
+        least = BARELY_RESOLVED * found.scales.speed * max(recording.spacing)
+        spaces = {name: x.narrowed({"D": (least, math.inf)}) for name, x in spaces.items()}
     inputs = Inputs(
         options=options,
         survey=found,

@@ -50,26 +50,12 @@ class Stage(ABC, Generic[S]):
 
 @dataclass(frozen=True, kw_only=True)
 class Once(Stage[StageState]):
-    """A stage of one chunk, which changes the estimate in place."""
+    """A stage of one chunk, which changes the estimate in place, or returns another."""
 
-    change: Callable[[Estimate], None]
-
-    def start(self, estimate: Estimate) -> StageState:
-        return StageState(estimate=estimate)
-
-    def step(self, state: StageState) -> StageState:
-        self.change(state.estimate)
-        return StageState(estimate=state.estimate, progress=1.0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Replacing(Stage[StageState]):
-    """A stage of one chunk, which hands on another estimate."""
-
-    change: Callable[[Estimate], Estimate]
+    change: Callable[[Estimate], Estimate | None]
 
     def start(self, estimate: Estimate) -> StageState:
         return StageState(estimate=estimate)
 
     def step(self, state: StageState) -> StageState:
-        return StageState(estimate=self.change(state.estimate), progress=1.0)
+        return StageState(estimate=self.change(state.estimate) or state.estimate, progress=1.0)

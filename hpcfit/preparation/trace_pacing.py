@@ -1,6 +1,5 @@
 """The beats of one site's trace, and those that must have come before it."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -17,17 +16,9 @@ APPROACH = 0.85  # each cycle over the one before, on the way down from there
 MEMORY = 80  # beats in which the way down is forgotten, over the cube of the cycle in durations
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class TracePacing(UnevenPacing):
-    """`history` has the intervals that lead up to the first beat, the latest last."""
-
-    history: tuple[float, ...]
-
-    @property
-    def every_beat(self) -> tuple[Pacing, ...]:
-        first, gaps = self.beats[0], np.cumsum(self.history[::-1])[::-1]
-        earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
-        return *earlier, *self.beats
+    """The beats of one cell."""
 
     def describe(self, start: float) -> str:
         if not self.is_steady:
@@ -52,7 +43,6 @@ def find_trace_pacing(trace: Recording, scales: Scales) -> TracePacing | None:
     return TracePacing(
         **vars(beats[0]),
         beats=beats,
-        first_interval=history[-1],
         history=history,
         is_steady=bool(found.period),
     )

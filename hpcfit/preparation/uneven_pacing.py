@@ -27,13 +27,17 @@ BEGUN = 0.3  # of a site, that a beat must have reached by the last frame
 class UnevenPacing(Pacing):
     """Its `period` is the median interval, and its other fields are those of the first beat.
 
-    `first_interval` is how long before that the opening frames suggest that another came. Only
-    a trace's beats are listed even if the rhythm `is_steady`.
+    `history` has the intervals that lead up to that, the latest last. Only a trace's beats are
+    listed even if the rhythm `is_steady`.
     """
 
     beats: tuple[Pacing, ...]
-    first_interval: float
+    history: tuple[float, ...]
     is_steady: bool = False
+
+    @property
+    def first_interval(self) -> float:
+        return self.history[-1]
 
     @property
     def phase(self) -> float:
@@ -41,8 +45,8 @@ class UnevenPacing(Pacing):
 
     @property
     def every_beat(self) -> tuple[Pacing, ...]:
-        """With two before the recording, which give the tissue its history."""
-        first, gaps = self.beats[0], (self.first_interval + self.period, self.first_interval)
+        """With those before the recording, which give the tissue its history."""
+        first, gaps = self.beats[0], np.cumsum(self.history[::-1])[::-1].tolist()
         earlier = (dataclasses.replace(first, arrival=first.arrival - gap) for gap in gaps)
         return *earlier, *self.beats
 
@@ -100,7 +104,7 @@ def find_uneven_pacing(recording: Recording, scales: Scales) -> UnevenPacing | N
         for x, n in zip(times, of_beat, strict=True)
     )
     before = recording.dt * first_interval(v, found.times)
-    return UnevenPacing(**vars(beats[0]), beats=beats, first_interval=before)
+    return UnevenPacing(**vars(beats[0]), beats=beats, history=(period, before))
 
 
 def _first_of(upstrokes: np.ndarray, begin: float, end: float) -> np.ndarray:

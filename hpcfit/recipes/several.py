@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcfit.inference.ensemble import Members, Status
+from hpcfit.inference.ensemble import Members
 from hpcfit.inference.error_bars import prior_precision
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.joint_descent import JointDescent
@@ -89,7 +89,7 @@ class Several:
         members = Members.create(1, len(space.free))
         members.start[0] = members.logs[0] = space.draw(0, 0, 1, given)[0]
         members.refractoriness[0], members.minimum[0] = first.refractoriness, 0
-        members.loss[0], members.status[0] = first.member_loss, Status.ACTIVE
+        members.loss[0] = first.member_loss
         scores = dict(first.model_scores)
         return Estimate(first.model, first.stencil, members, model_scores=scores, recording=number)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.sharing import for_every_recording
-from hpcfit.inference.stage import Once, Replacing, Stage
+from hpcfit.inference.stage import Once, Stage
 from hpcfit.recipes import choices, default, tuning
 from hpcfit.recipes.filter_choices import is_filtered
 from hpcfit.recipes.filtering import following
@@ -22,9 +22,9 @@ from hpcfit.recipes.several import Several
 
 
 def joint_recipe(several: Several) -> Stages:
-    pool = Replacing(name="pool the recordings", cost=0.01, change=several.pool)
+    pool = Once(name="pool the recordings", cost=0.01, change=several.pool)
     if several.is_paced:
-        split = Replacing(name="part the recordings", cost=0.01, change=several.split)
+        split = Once(name="part the recordings", cost=0.01, change=several.split)
         return [*_together(several), split, *_in_turn(several, _state_and_errors), pool]
     alone = _in_turn(several, lambda x: _alone(x, x is several.setups[0]))
     return [*alone, pool, *_in_turn(several, _state_again, " again")]
@@ -34,7 +34,7 @@ def _in_turn(several: Several, stages_for: Callable[[Setup], Stages], again: str
     stages: Stages = []
     for number, setup in enumerate(several.setups):
         change, whose = functools.partial(several.turn_to, number), f"recording {number + 1}{again}"
-        stages.append(Replacing(name=f"turn to {whose}", cost=0.001, change=change))
+        stages.append(Once(name=f"turn to {whose}", cost=0.001, change=change))
         stages += (dataclasses.replace(x, name=f"{x.name} ({whose})") for x in stages_for(setup))
     return stages
 

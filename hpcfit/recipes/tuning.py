@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -120,18 +119,15 @@ def duration_descent(setup: Setup) -> DescentOf:
 
 
 def _timed(setup: Setup, settings: DescentSettings, weight: float) -> DescentOf:
-    # A lens and the path's means blur the upstrokes. To match that, the threshold would rise.
-    pacing, compared = setup.inputs.survey.pacing, TimedBeats(weight, FACTS, upstrokes=0.2)
+    pacing, is_recent = setup.inputs.survey.pacing, setup.inputs.options.ninth_defaults
     assert isinstance(pacing, UnevenPacing)
-    changes: Any = {
-        "penalises": True,
-        "difference": 1e-3 if isinstance(pacing, TracePacing) else 5e-3,
-    }
     if isinstance(pacing, TracePacing):  # whose foot is not lost in noise, or in a lens's blur
-        compared = TimedBeats(weight, 2 * FACTS, emphasis=(15.0, 15.0), local=0.3)
-    elif not setup.inputs.options.ninth_defaults:
-        compared, changes = TimedBeats(weight, 20 * len(pacing.every_beat)), {"difference": 0.02}
-    settings = dataclasses.replace(settings, **changes)
+        compared, difference = TimedBeats(weight, 2 * FACTS, (15.0, 15.0), local=0.3), 1e-3
+    elif is_recent:  # a model would raise its threshold to match upstrokes that a lens has blurred
+        compared, difference = TimedBeats(weight, FACTS, upstrokes=0.2), 5e-3
+    else:
+        compared, difference = TimedBeats(weight, 20 * len(pacing.every_beat)), 0.02
+    settings = dataclasses.replace(settings, penalises=is_recent, difference=difference)
     return lambda estimate: Descent(setup.patch(estimate), settings, 0, compared)
 
 

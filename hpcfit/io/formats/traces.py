@@ -15,7 +15,9 @@ from hpcfit.text_files import MARKS, read_text
 
 LONGEST_ROW = 1000  # characters; a longer one holds many leads
 COUNTS = ("", "x", "frame", "slice", "index", "sample", "n")  # titles of a column that is no time
-GAPS = ("nan", "na", "n/a", "#n/a")
+# A spreadsheet's #N/A or #DIV/0! would pass for a comment, and move every later sample.
+ERROR_MARK = re.compile(r'(?m)#(?<![^\n"]#)(?=(?:N/A|[A-Z/0]+[!?])[ ",;]*$)')
+RUN = 3  # so many rows of numbers in succession are samples, and no longer a header
 
 
 def read_dat(path: Path, var: str | None) -> Stored:
@@ -29,22 +31,23 @@ def read_dat(path: Path, var: str | None) -> Stored:
 def read_table(path: Path, var: str | None) -> Stored:
     """A trace, or else electrodes."""
     text = read_text(path, electrodes.MAX_BYTES)
-    return _trace(path, text, var) or electrodes.read_electrodes(path, text, var)
+    trace = _trace(path, ERROR_MARK.sub("", text), var)
+    return trace or electrodes.read_electrodes(path, text, var)
 
 
 def _trace(path: Path, text: str, var: str | None) -> Stored | None:
     head = list(itertools.islice(tables.lines_of(text), electrodes.HEAD))
     if not head or any(len(line) > LONGEST_ROW for _, line in head):
         return None
-    words = [n for n, (_, line) in enumerate(head[:-2]) if not _begins_with_a_number(line)]
-    first = words[-1] + 1 if words else 0
+    first = _first_sample([line for _, line in head])
     if not _begins_with_a_number(head[first][1]):
         return None
-    *above, rest = text.split("\n", head[first][0] - 1)
+    above = [line[0] for line in itertools.islice(re.finditer("(?m)^.*", text), head[first][0] - 1)]
     header = next((line.lstrip("# ").rstrip() for line in reversed(above) if line.strip()), "")
     samples = [line.strip() for _, line in head[first:]]
-    if not (delimiter := _delimiter(samples, header)):
-        delimiter, rest = "\t", re.sub(r"(?<=\S) +(?=\S)", "\t", rest)
+    mark = _delimiter(samples, header)
+    delimiter = mark or "\t"
+    if not mark:
         samples[0], header = "\t".join(samples[0].split()), re.sub(r"\s+(?![\s(\[])", "\t", header)
     width = len(tables.split(samples[0].rstrip(delimiter), delimiter))
     titles = [electrodes.column_title(cell) for cell in tables.split(header, delimiter)][:width]
@@ -53,6 +56,8 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
         return None
     if not (columns := _columns(path, titles, var)):
         return None
+    rest = text.split("\n", len(above))[-1]
+    rest = rest if mark else re.sub(r"(?<=\S) +(?=\S)", "\t", rest)
     if width == 1 and 2 * (rest := rest.rstrip()).count("\n\n") < rest.count("\n") - 1:
         rest = re.sub(r'(?m)^[ "]*$', "nan", rest)  # as a spreadsheet saves an empty cell
     text = "\n" * len(above) + rest
@@ -64,13 +69,23 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
         )
     times = Coordinate(table[:, 0], titles[columns[0]][1], "its times")
     _, unit, name = titles[columns[-1]]
+    notes = [f"its values are in {unit}"] if unit else []
+    if any(_is_numbers(line) for _, line in head[:first]):
+        notes.append(f"the numbers above line {head[first][0]} are taken for part of its header")
     return Stored(
         values=table[:, -1],
         axes=("time",),
         coordinates={0: times} if len(columns) > 1 else {},
-        notes=(f"its values are in {unit}",) if unit else (),
+        notes=tuple(notes),
         variable=name,
     )
+
+
+def _first_sample(lines: list[str]) -> int:
+    """A word after it is a broken sample, and no title."""
+    runs = (n for n in range(len(lines)) if sum(map(_is_numbers, lines[n:][:RUN])) == RUN)
+    opening = lines[: next(runs, len(lines) - 2)]
+    return max((n + 1 for n, x in enumerate(opening) if not _begins_with_a_number(x)), default=0)
 
 
 def _has_positions(above: list[str], names: list[str]) -> bool:
@@ -98,8 +113,16 @@ def _columns(path: Path, titles: list[tuple[str, str, str]], var: str | None) ->
 
 
 def _begins_with_a_number(line: str) -> bool:
-    cell = re.split(r'[\s;,|"]+', line.strip(' \t"'))[0]
-    return bool(numerals.marks_of(cell)) or cell.lower() in GAPS
+    first = _cells(line)[0]
+    return bool(first) and _is_numbers(first)
+
+
+def _is_numbers(line: str) -> bool:
+    return all(numerals.marks_of(cell) or numerals.is_missing(cell) for cell in _cells(line))
+
+
+def _cells(line: str) -> list[str]:
+    return re.split(r'[\s;,|"]+', line.strip(' \t"'))
 
 
 def _delimiter(samples: list[str], header: str) -> str:

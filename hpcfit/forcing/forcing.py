@@ -23,6 +23,7 @@ class Forcing(eqx.Module):
     """
 
     parameters: ClassVar[Sequence[Parameter]] = ()
+    _is_a_pulse: ClassVar[bool] = False  # of current, which drives a cell through its threshold
 
     @abstractmethod
     def apply(self, state: State, parameters: Params, begin: Scalar, end: Scalar) -> State:

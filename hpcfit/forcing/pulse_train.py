@@ -1,6 +1,6 @@
 """Current pulses into one cell, which must then make its own upstrokes."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from hpcfit.numerics.shapes import Cells, Scalar
 
 class PulseTrain(BeatTrain):
     """Each beat adds the parameter "stimulus_charge" to v, as a rectangular `Stimulus` would."""
+
+    _is_a_pulse: ClassVar[bool] = True
 
     def share(self, elapsed: Any) -> Array:
         return jnp.clip(elapsed / self.duration, 0, 1)

@@ -1,6 +1,6 @@
 """Currents injected into the voltage."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -34,6 +34,7 @@ class Stimulus(Forcing):
     duration: Any
     period: Any
     count: int = eqx.field(static=True)
+    _is_a_pulse: ClassVar[bool] = True
 
     def __init__(
         self, current: Any, start: Any, duration: Any, period: Any = None, count: int | None = None

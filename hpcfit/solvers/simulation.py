@@ -31,6 +31,9 @@ COARSE = 2.6
 FINE = 1.1
 MAX_STEPS = 100_000  # a frame
 FEW_PARTS = (1, 2, 3, 4)  # of a frame, around which a slow forcing is applied instead of each step
+# A pulse drives a lone cell through its threshold within one time step. Without so many to each, a
+# model with a switch would have the height and the duration of its beats several percent off.
+PULSE_STEPS = 8
 TIME_STEPS = "time_steps"  # marks them in compiled programs and in profiles
 
 log = logging.getLogger(__name__)
@@ -252,15 +255,18 @@ def _advance(
     forcing: Sequence[Forcing],
 ) -> State:
     """The frame after `done`. With no steps, the state is returned as it is."""
-    dt, steps = times.dt, times.steps
-    step = dt / jnp.maximum(steps, 1)
     model, geometry, solver = simulation.model, simulation.geometry, simulation.solver
+    dt, steps = times.dt, times.steps
 
-    def flow(state: Array, steps: Whole) -> Array:
-        return solver.flow(model, geometry, state, params, step, steps)
+    def unforced() -> Array:
+        step = dt / jnp.maximum(times.steps, 1)
+        return solver.flow(model, geometry, state, params, step, times.steps)
 
     if not forcing:
-        return flow(state, steps)
+        return unforced()
+    if math.prod(geometry.shape) == 1 and any(each._is_a_pulse for each in forcing):
+        steps = PULSE_STEPS * steps
+    step = dt / jnp.maximum(steps, 1)
     begin, end = (times.first + (done + jnp.arange(2))) * dt
     halves = 2 * jnp.maximum(steps, 1)
     clock = Clock(begin, end, dt / halves, halves)
@@ -282,7 +288,7 @@ def _advance(
                 state = each.apply(state, params, moments[half], moments[half + 1])
             return state
 
-        return apply(flow(apply(state, 0), count), 1)
+        return apply(solver.flow(model, geometry, apply(state, 0), params, step, count), 1)
 
     def in_parts() -> Array:
         if parts:
@@ -294,7 +300,7 @@ def _advance(
         one = 1 if isinstance(steps, int) else jnp.ones_like(steps)  # traced, if they are
         return repeat(lambda i, y: forced(y, i, one), state, steps)
 
-    return jax.lax.cond(may_act, in_parts, lambda: flow(state, steps))
+    return jax.lax.cond(may_act, in_parts, unforced)
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7))

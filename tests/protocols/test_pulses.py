@@ -63,3 +63,24 @@ def test_a_response_that_does_not_spread_is_no_wave():
         return bool(states[:, 0, -1, -1].max() > 0.5)
 
     assert (arrives(0.9), arrives(1.1)) == (False, True)
+
+
+@pytest.mark.parametrize("dt", [0.5, 1.0, 1.3, 2.0])
+def test_a_beat_does_not_depend_on_where_in_a_time_step_the_threshold_is_crossed(dt):
+    """The fast gate starts to close at the threshold, so that moment sets the beat's height."""
+    model = hpcfit.get_model("fenton-karma")
+    times = {"tau_d": 0.46, "tau_r": 109, "tau_si": 123, "tau_f_close": 1.36, "tau_w_close": 470}
+    params = model.complete(times | {"v_c": 0.084, "v_si": 0.645})
+    state = [0.0, 1.0, 1.0]
+    for current, span in (0.4, 1.75), (0, 130 - 1.75):
+        state = solve_ivp(
+            lambda _, y, i=current: np.add(reference.fenton_karma(*y, params), [i, 0, 0]),
+            (0, span),
+            state,
+            "LSODA",
+            rtol=1e-8,
+            atol=1e-10,
+        ).y[:, -1]
+    cell, pulse = hpcfit.Simulation(model, hpcfit.Grid(())), hpcfit.Stimulus(0.4, 0.0, 1.75)
+    states = cell.run(cell.state_from(), params, dt=dt, frames=round(130 / dt), forcing=pulse)
+    assert float(states[-1, 0]) == pytest.approx(state[0], abs=0.004)

@@ -29,6 +29,17 @@ def mitchell_schaeffer(v, h, p, slope=150):
     )
 
 
+def fenton_karma(v, f, w, p, slope=300):
+    above = (1 + np.tanh(slope * (v - p["v_c"]) / 2)) / 2
+    inward = above * f * (1 - v) * (v - p["v_c"]) / p["tau_d"]
+    inward += w * (1 + np.tanh(10 * (v - p["v_si"]))) / (2 * p["tau_si"])
+    gates = (
+        (1 - above) * (1 - x) / p[f"tau_{name}_open"] - above * x / p[f"tau_{name}_close"]
+        for name, x in (("f", f), ("w", w))
+    )
+    return inward - (1 - above) * v / p["tau_o"] - above / p["tau_r"], *gates
+
+
 KINETICS = {"aliev-panfilov": aliev_panfilov, "mitchell-schaeffer": mitchell_schaeffer}
 
 

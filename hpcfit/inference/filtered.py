@@ -47,6 +47,7 @@ class Filtered:
         is_final: Whether a finer grid was tried, and fitted worse.
         conduction: How D varies over the pixels; None in even tissue.
         proposed: In even tissue, the map that the latest pass asked for.
+        stencil: Its points; None in an earlier release's checkpoint, whose estimate has them.
     """
 
     logs: np.ndarray
@@ -74,6 +75,7 @@ class Filtered:
     fall: float = 1.0
     conduction: Conduction | None = None
     proposed: Conduction | None = None
+    stencil: int | None = None
 
     @property
     def point(self) -> np.ndarray:

@@ -238,6 +238,7 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
 
 
 def keep(filters: Filters, estimate: Estimate, fit: Filtered) -> None:
+    estimate.stencil = fit.stencil or estimate.stencil
     filter_, count = filters(estimate), len(fit.logs)
     estimate.filtered, members = fit, estimate.members
     if filters.setup.inputs.options.ensemble.drop:  # the others stay where the search left them

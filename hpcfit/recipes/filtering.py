@@ -17,6 +17,7 @@ from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.inference.trust_region import TrustRegion
 from hpcfit.recipes import filter_choices as decide
 from hpcfit.recipes.filters import Filters, is_settled
+from hpcfit.recipes.finer_cells import on_finer_cells
 
 EXACT = 2e-5  # a nudged loss below this comes only from the grid that made the data
 GRIDS = (2, 3, 4, 6)  # cells along a pixel's side
@@ -213,7 +214,7 @@ def _once(
 def _on_cells(filters: Filters, cells: int, cost: float, **until: Any) -> Filtering:
     name = f"filter on {cells} x {cells} cells a pixel"
     is_wanted = functools.partial(decide.needs_cells, filters, cells)
-    propose = functools.partial(Filters.on_cells, cells=cells)
+    propose = functools.partial(on_finer_cells, cells=cells)
     # The first pass starts from another grid's state and calibration. Its errors are too wide to
     # judge a step, and show only what sets the waves' timing.
     until |= {"fewest": 2, "first_radius": 0.1}

@@ -266,6 +266,7 @@ class Filters:
             calibration,
             filter_.settings.spreads[1],
             copy.deepcopy(estimate.members),
+            stencil=estimate.stencil,
         )
         fit.first = filter_.alone(fit, state, start)[0]  # half a frame on
         return fit
@@ -275,7 +276,6 @@ class Filters:
         assert estimate.filtered
         fit = copy.deepcopy(estimate.filtered)
         fit.anchor, fit.last_cycle, fit.last, fit.shots = None, None, None, []
-        old, new = (refined(self.recording, n) for n in (fit.cells, cells))
         if fit.grid_error is not None:
             unknowns = self.unknowns(estimate, fit)
             change = fit.grid_error * (1 - (fit.cells / cells) ** 2)
@@ -283,8 +283,12 @@ class Filters:
             fit.move(np.clip(fit.point - change, unknowns.low, unknowns.high))
         elif cells != fit.cells:
             fit.spread = max(fit.spread, NEW_GRID_SPREAD)
-        fit.first, fit.cells = np.nan_to_num(resampled(fit.first, old, new)), cells
+        fit.first, fit.cells = self.regridded(fit.first, fit.cells, cells), cells
         return fit
+
+    def regridded(self, state: np.ndarray, old: int, new: int) -> np.ndarray:
+        """From `old` to `new` cells along a pixel's side."""
+        return np.nan_to_num(resampled(state, *(refined(self.recording, n) for n in (old, new))))
 
     def work(self, estimate: Estimate, fit: Filtered) -> float:
         """Of a pass on one device, relative to the most that is affordable."""
@@ -342,7 +346,7 @@ class Filters:
         return patched
 
     def _place(self, model: str, stencil: int, fit: Filtered, cells: int) -> Placed:
-        if (key := (model, stencil, cells)) not in self._grids:
+        if (key := (model, fit.stencil or stencil, cells)) not in self._grids:
             self._grids[key] = self._grid(*key)
         (sheet, layout, view), inputs = self._grids[key], self.setup.inputs
         params = with_fibre_map(inputs.spaces[model].params(fit.logs), fit.fibres, (1, 1))

@@ -10,7 +10,7 @@ from hpcfit.parallel.settings import DeviceSettings
 from hpcfit.preparation.camera_settings import CameraSettings
 from hpcfit.settings import MAX_MEMBERS, Count, NonNegative, Number, Positive, Table, Whole
 
-DEFAULTS = 9
+DEFAULTS = 10
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Choice = bool | Literal["auto"]
@@ -186,3 +186,8 @@ class Options(Table):
     def ninth_defaults(self) -> bool:
         """Whether traces are paced, calcium has a model, and hidden rotors are tried twice."""
         return self.defaults not in (1, 2, 3, 4, 5, 6, 7, 8)
+
+    @property
+    def tenth_defaults(self) -> bool:
+        """Whether the filter's waves keep their pace when it goes to a finer grid."""
+        return self.defaults not in (1, 2, 3, 4, 5, 6, 7, 8, 9)

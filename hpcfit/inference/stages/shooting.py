@@ -4,8 +4,7 @@ The filter puts a rotor's tip back at every frame, so its errors hardly show tha
 stray. Over a cycle or so it does stray, and that is what spoils a forecast.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -15,7 +14,8 @@ from hpcfit.inference import trust_region
 from hpcfit.inference.estimate import Estimate
 from hpcfit.inference.filter import Filter
 from hpcfit.inference.filtered import Filtered
-from hpcfit.inference.posterior import Posterior, Unknowns
+from hpcfit.inference.posterior import Unknowns
+from hpcfit.inference.shots import Shot, ShotErrors
 from hpcfit.inference.stage import Stage, StageState
 from hpcfit.inference.trust_region import Iterate, TrustRegion
 
@@ -56,15 +56,13 @@ class Shooting(Stage[ShootingState]):
         estimate, iterate, fit = state.estimate, state.iterate, state.estimate.filtered
         assert fit
         unknowns, start = self.unknowns_of(estimate, fit), fit.shots[len(state.grams)]
-        probes = self.difference * np.eye(len(iterate.trial))[unknowns.is_free]
         fit.move(iterate.trial)
-        gram = self.filter_of(estimate).free_errors(fit, probes, start, self.frames)
-        scale = np.append(1, np.full(len(probes), 1 / self.difference))
-        state.grams.append(gram * np.outer(scale, scale))
+        shot = Shot(self.frames, self.difference)
+        state.grams.append(shot.products(self.filter_of(estimate), fit, unknowns.is_free, start))
         state.milestone = len(state.grams) == len(fit.shots)
         if state.milestone:
             trust_region.advance(
-                _Runs(state.grams, unknowns, self.least_gain), [iterate], self.region
+                ShotErrors(state.grams, unknowns, self.least_gain), [iterate], self.region
             )
             state.grams = []
         fit.move(iterate.point)
@@ -77,35 +75,3 @@ class Shooting(Stage[ShootingState]):
         assert state.estimate.filtered
         self.conclude(state.estimate, state.estimate.filtered)
         return state.estimate
-
-
-@dataclass(frozen=True)
-class _Runs:
-    """As an `Objective`, whose normal holds each run's products of (e, J) over its own e^T e."""
-
-    grams: list[np.ndarray]
-    unknowns: Unknowns
-    least_gain: float
-
-    def linearise(self, _: Sequence[Iterate]) -> list[tuple[float, np.ndarray]]:
-        grams = np.array([x for x in self.grams if x[0, 0]])  # the others' frames were all lost
-        if len(grams) < 2 or not np.isfinite(grams).all():
-            return [(math.inf, grams)]
-        return [(math.exp(np.log(grams[:, 0, 0]).mean()), grams / grams[:, :1, :1])]
-
-    def accept(self, iterate: Iterate) -> None:
-        pass
-
-    def detour(self, iterate: Iterate, loss: float, normal: np.ndarray, radius: float) -> bool:
-        return False
-
-    def propose(self, iterate: Iterate, trusted: bool) -> bool:
-        assert iterate.normal is not None
-        information, pulls = iterate.normal[:, 1:, 1:].sum(0), iterate.normal[:, 0, 1:]
-        # A run's errors are far from independent, so the runs' disagreement alone weighs the prior.
-        posterior = Posterior.of(self.unknowns, iterate.point, 1e6 * information, 1e6 * pulls)
-        step = posterior.step(iterate.radius)
-        iterate.trial = iterate.point.copy()
-        iterate.trial[self.unknowns.is_free] += step
-        gain = 2 * pulls.sum(0) @ step - step @ information @ step
-        return bool(gain / len(pulls) > self.least_gain)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import cells, reference
 from support.cases import GUESS, TRUTH, result_bits, worst_error, write_netcdf
+from support.commands import free_ports, host_is_loopback, started
 from support.commands import hpcfit as command
 
 import hpcfit
@@ -48,6 +49,19 @@ def test_a_separate_parameter_is_each_recordings_own(run):
     assert run.parameters == before
     assert run.summary["recordings"]["drug"]["parameters"] == {"k": after["k"]}
     assert run.summary["verdict"] == "good"
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not host_is_loopback(), reason="the host's name is not loopback")
+def test_two_processes_find_what_one_does(tmp_path, run, cable, drugged):
+    (job := tmp_path / "job.toml").write_text(to_toml(job_of(cable, drugged)))
+    team = "--processes", 2, "--coordinator", f"127.0.0.1:{free_ports(1)[0]}", "--process-id"
+    fit = "fit", job, "--out", tmp_path / "run", "--set", "devices={split=[2], halo=28}", *team
+    with started(*fit, 0) as first, started(*fit, 1) as second:
+        messages = [process.communicate(timeout=900)[1] for process in (first, second)]
+    assert [first.returncode, second.returncode] == [0, 0], messages
+    for label, found in hpcfit.load(tmp_path / "run").recordings.items():
+        assert worst_error(found.parameters, run.recordings[label].parameters) < 1e-3
 
 
 @pytest.mark.thorough

@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 import xarray
 from support import tutorials
-from support.cases import QUICK, ROOT, result_bits, worst_error
+from support.cases import BRIEF, QUICK, ROOT, result_bits, worst_error
 from support.commands import HPCFIT, summary
 from support.slurm import private_slurm
 
+import hpcfit
+
 pytestmark = pytest.mark.xdist_group("slurm")
+RING = BRIEF | {"tissue.ring": True, "devices.count": 1}
 
 
 def status(slurm, run):
@@ -169,6 +172,21 @@ def test_a_study_keeps_its_runs_apart(slurm, tmp_path, cable, profile):
 
     shutil.copy(cable.path, tmp_path / "d.nc")
     assert "Submitted 2 run(s)" in slurm.hpcfit("resume", out).stdout
+
+
+@pytest.mark.long
+def test_a_sweep_of_scenarios_is_forecast_and_gathered(slurm, tmp_path, cable, profile):
+    fit, out = hpcfit.fit(cable.path, tmp_path / "fit", settings=RING), tmp_path / "out"
+    (study := tmp_path / "study.toml").write_text(
+        '[forecast]\nfit = "fit"\nframes = 70\nmembers = 0\n[study.sweep]\n"scale.eps0" = [1, 2]\n'
+    )
+    slurm.hpcfit("submit", study, "--out", out, "--cluster", profile())
+    slurm.drain(out)
+    with (out / "results.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    for row, dose in zip(rows, (1, 2), strict=True):
+        alone = fit.forecast(70, scenario={"scale": {"eps0": dose}}, members=0)
+        np.testing.assert_allclose(xarray.load_dataset(out / row["forecast"]).v, alone.v, atol=1e-4)
 
 
 def test_the_study_tutorial(slurm, tmp_path, monkeypatch):

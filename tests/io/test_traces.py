@@ -100,7 +100,6 @@ def test_an_empty_cell_is_a_gap_and_moves_no_later_sample(tmp_path):
         ("time,Vm,Ca\n" + rows("{t},{v},{w}"), {}, "--var"),
         ("time,Vm\n" + rows("{t},{v}"), {"var": "Vn"}, "no column 'Vn'"),
         (rows("{v}") + "end\n", {"dt": 1}, "line 61: 'end' is not a number"),
-        (rows("{v}") + "#DIV/0!\n" + rows("{v}"), {"dt": 1}, "line 61: 'DIV/0!' is not a number"),
     ],
 )
 def test_a_doubtful_table_is_refused(tmp_path, text, options, cause):
@@ -109,7 +108,7 @@ def test_a_doubtful_table_is_refused(tmp_path, text, options, cause):
 
 
 @pytest.mark.parametrize("pattern", ["{v}", "{t},{v}"])
-@pytest.mark.parametrize("line", [4, 20, 48, 55])
+@pytest.mark.parametrize("line", [9, 20, 48, 55])
 def test_a_word_among_the_samples_is_refused_wherever_it_stands(tmp_path, pattern, line):
     lines = rows(pattern).splitlines()
     lines[line - 1] = pattern.format(t="OVER", v="OVER")
@@ -118,12 +117,20 @@ def test_a_word_among_the_samples_is_refused_wherever_it_stands(tmp_path, patter
 
 
 def test_numbers_in_a_header_are_skipped_with_a_note(tmp_path):
-    trace = opened(tmp_path, "Rate\n1000\n2 channels\n5 s\nVm\n" + rows("{v}"), dt=1)
+    trace = opened(tmp_path, "Rate\n1000\n600\n1\nVm\n" + rows("{v}"), dt=1)
     np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
     assert any("above line 6" in note for note in trace.notes)
 
 
-@pytest.mark.parametrize("word", ["nan", "-nan", "NULL", "#N/A"])
+def test_comments_among_the_samples_are_skipped_with_a_note(tmp_path):
+    trace = opened(tmp_path, rows("{v}") + "#STIM!\n" + rows("{v}"), dt=1)
+    np.testing.assert_allclose(trace.read(), np.tile(V, 2), rtol=1e-6)
+    assert any("1 line(s) among its samples" in note for note in trace.notes)
+
+
+@pytest.mark.parametrize(
+    "word", ["nan", "-nan", "NULL", "#N/A", "#NV", "#DIV/0!", "#n/a\t", "  nan "]
+)
 @pytest.mark.parametrize("index", [0, 1, 30])
 def test_a_missing_sample_is_a_gap_wherever_it_stands(tmp_path, word, index):
     text = "".join(f"{word if n == index else v}\n" for n, v in enumerate(V))

@@ -15,9 +15,12 @@ from hpcfit.text_files import MARKS, read_text
 
 LONGEST_ROW = 1000  # characters; a longer one holds many leads
 COUNTS = ("", "x", "frame", "slice", "index", "sample", "n")  # titles of a column that is no time
-# A spreadsheet's #N/A or #DIV/0! would pass for a comment, and move every later sample.
-ERROR_MARK = re.compile(r'(?m)#(?<![^\n"]#)(?=(?:N/A|[A-Z/0]+[!?])[ ",;]*$)')
-RUN = 3  # so many rows of numbers in succession are samples, and no longer a header
+# A spreadsheet's errors would pass for comments, and move every later sample.
+ERRORS = "DIV/0|VALUE|WERT|VALEUR|VALOR|NUM|ZAHL|NOMBRE|REF|BEZUG|NAME|NULL"
+ERROR_CELL = re.compile(
+    rf'(?m)#(?<![^\n"]#)(?:n/a|N/[ABD]|NV|[\xa1\xbf]?(?:{ERRORS})[!?])(?=[ \t",;]*$)'
+)
+RUN = 8  # so many rows of numbers in succession are samples, and no longer a header
 
 
 def read_dat(path: Path, var: str | None) -> Stored:
@@ -31,7 +34,7 @@ def read_dat(path: Path, var: str | None) -> Stored:
 def read_table(path: Path, var: str | None) -> Stored:
     """A trace, or else electrodes."""
     text = read_text(path, electrodes.MAX_BYTES)
-    trace = _trace(path, ERROR_MARK.sub("", text), var)
+    trace = _trace(path, ERROR_CELL.sub("nan", text), var)
     return trace or electrodes.read_electrodes(path, text, var)
 
 
@@ -58,6 +61,8 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
         return None
     rest = text.split("\n", len(above))[-1]
     rest = rest if mark else re.sub(r"(?<=\S) +(?=\S)", "\t", rest)
+    if width == 1:
+        rest = re.sub(r"(?m)^[ \t]*(-?[Nn]\S+)[ \t]*$", r"\1", rest)  # no padded nan is parsed
     if width == 1 and 2 * (rest := rest.rstrip()).count("\n\n") < rest.count("\n") - 1:
         rest = re.sub(r'(?m)^[ "]*$', "nan", rest)  # as a spreadsheet saves an empty cell
     text = "\n" * len(above) + rest
@@ -72,6 +77,8 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
     notes = [f"its values are in {unit}"] if unit else []
     if any(_is_numbers(line) for _, line in head[:first]):
         notes.append(f"the numbers above line {head[first][0]} are taken for part of its header")
+    if len(columns) == 1 and (comments := len(re.findall(r'\n"?#', rest))):
+        notes.append(f"{comments} line(s) among its samples begin with #, and take no time")
     return Stored(
         values=table[:, -1],
         axes=("time",),

@@ -18,7 +18,10 @@ def check_sites(table: str, sites: Sequence[Site], view: FieldOfView) -> None:
         if not cells_of(site, view, view.everywhere).any():
             named = zip("xyz" if view.cloud else view.coordinates, axes, strict=True)
             spans = ", ".join(f"{name} {x.min():g} to {x.max():g}" for name, x in named)
-            raise InputError(f"{table}[{number}]: it reaches no tissue, which spans {spans}")
+            masked = "" if view.mask is None else ", within its mask"
+            raise InputError(
+                f"{table}[{number}]: it reaches no tissue, which spans {spans}{masked}"
+            )
 
 
 def cells_of(site: Site, view: FieldOfView, region: Region) -> np.ndarray:

@@ -40,7 +40,7 @@ class Future:
     @classmethod
     def of(cls, fitted: Fitted, scenario: Scenario, kept: range) -> "Future":
         view = fitted.domain.view
-        timeline = Timeline(scenario, view, fitted.last_time, fitted.pixels.dt, kept[-1])
+        timeline = Timeline(scenario, view, fitted.pixels, kept[-1])
         timeline.check()
         future = cls(fitted, timeline, kept)
         checked_steps(future._whole, future._params({}), fitted.pixels.dt)

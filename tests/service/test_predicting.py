@@ -6,13 +6,18 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from support import reference
 from support.cases import BRIEF, ROOT, TRUTH
 from support.commands import hpcfit as command
 
 import hpcfit
+from hpcfit.io.readers import open_recording
+from hpcfit.preparation.resampling import refined, with_margins
 from hpcfit.protocols.threshold import threshold
+from hpcfit.service.jobs.scenario import Scenario
 from hpcfit.service.results.domain_file import read_domain
+from hpcfit.service.timeline import Timeline
 
 pytestmark = pytest.mark.xdist_group("predicting")
 
@@ -77,6 +82,19 @@ def test_a_lesion_ends_a_reentry_from_its_own_start(fitted):
     np.testing.assert_allclose(ahead[:5], free[:5], atol=1e-5)
     assert not ahead[5:, (X >= 0.6) & (X <= 0.7)].any()
     assert ahead[-1].max() < 0.01 and free[-1].max() > 0.8
+
+
+@pytest.mark.parametrize("cells", [1, 2, 3])
+def test_a_box_across_the_pixels_leaves_no_way_round_on_finer_cells_or_margins(tmp_path, cells):
+    np.save(tmp_path / "movie.npy", np.zeros((8, 32, 32)))
+    pixels = open_recording(tmp_path / "movie.npy", dx=DX, dt=DT)
+    view = refined(with_margins(pixels, ((0, 0), (0, 5))), cells)
+
+    def pieces(across):
+        scenario = Scenario(lesion=[{"box": [[0.4, 0.5], across]}])
+        return ndimage.label(Timeline(scenario, view, pixels, 10).tissue(0))[1]
+
+    assert (pieces([0, 0.93]), pieces([0.03, 0.93]), pieces([0, 0.9])) == (2, 1, 1)
 
 
 def test_the_spread_is_that_which_the_standard_errors_give(fitted):

@@ -14,6 +14,7 @@ from hpcfit.io.cell_models import is_code, names_a_file
 from hpcfit.io.netcdf import open_netcdf
 from hpcfit.io.particle_files import holds_cloud, read_cloud
 from hpcfit.io.readers import open_recording
+from hpcfit.measurements.recording import Recording
 from hpcfit.preparation.points import on_particles
 from hpcfit.service.jobs.job_files import load_job
 from hpcfit.service.jobs.scenario import Scenario
@@ -31,8 +32,7 @@ class Outline:
     hashes: dict[str, str]
     parameters: list[str]
     view: FieldOfView
-    last_time: float
-    dt: float
+    pixels: Recording
 
     @classmethod
     def of(cls, directory: Path, known_hash: str | None = None) -> "Outline":
@@ -45,8 +45,7 @@ class Outline:
             view = view_of(file["domain"]) if "domain" in file.groups else pixels
             names = list(file["parameter"][...])
         source, hashes = load_job(run.job, {}).model.name, run.read("provenance")["input_hashes"]
-        last_time = pixels.start + (pixels.frames - 1) * pixels.dt
-        return cls(result, source, hashes, names, view, last_time, pixels.dt)
+        return cls(result, source, hashes, names, view, pixels)
 
     @property
     def hash(self) -> str:
@@ -85,7 +84,7 @@ class Outline:
                         f"scale: {self.result.model} has no parameter '{name}'; "
                         f"{suggestion(name, self.parameters)}"
                     )
-            Timeline(scenario, self.view, self.last_time, self.dt, frames).check()
+            Timeline(scenario, self.view, self.pixels, frames).check()
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
 

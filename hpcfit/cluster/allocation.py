@@ -14,6 +14,11 @@ def tasks_on_node() -> int:
     return len(os.environ.get("SLURM_GTIDS", "0").split(","))
 
 
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def memory_on_node() -> int:
     """In bytes, or 0 if Slurm sets no limit."""
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from hpcfit.cache import cache_directory
-from hpcfit.cluster.allocation import memory_on_node, tasks_on_node
+from hpcfit.cluster.allocation import memory_on_node, tasks_on_node, usable_cores
 from hpcfit.errors import InputError
 from hpcfit.parallel.gpu_driver import explain_cuda_failures
 
@@ -20,6 +20,8 @@ def request_cpu_devices(count: int | None) -> None:
     if count and count <= MAX_CPU_DEVICES and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)
+            if count > usable_cores():  # devices that share XLA's threads can wait for ever
+                os.environ.setdefault("PJRT_NPROC", str(count))
 
 
 def start_devices(count: int | None) -> int:

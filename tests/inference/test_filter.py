@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import dataclasses
+import os
+import subprocess
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray
 from scipy import ndimage
 from support import reference
 from support.cases import GUESS, TRUTH, after, result_bits, worst_error
+from support.commands import HPCFIT
 from support.filming import Shoot, unexplained
 
 import hpcfit
@@ -303,6 +306,16 @@ def test_a_checkpoint_with_other_probes_resumes(filmed, tmp_path, monkeypatch):
     Fit.prepare(job).run(tmp_path)
     found, errors = hpcfit.load(tmp_path).parameters, filmed.summary["standard_errors"]
     assert all(abs(found[name] - x) < 2 * errors[name] for name, x in filmed.parameters.items())
+
+
+def test_more_cpu_devices_than_cores_do_not_wait_for_each_other(film, tmp_path):
+    np.save(movie := tmp_path / "movie.npy", film.counts)
+    guess = ",".join(f"{name}={value}" for name, value in GUESS.items())
+    options = "--dx", SHOOT.dx, "--dt", SHOOT.dt, "--guess", guess, "--members", 1, "--devices", 2
+    one_core = "taskset", "--cpu-list", min(os.sched_getaffinity(0))
+    command = *one_core, HPCFIT, "fit", movie, *options, "--set", "tissue.refine=1", "--out", "run"
+    subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, timeout=600)
+    assert "filter" in stages_of(hpcfit.load(tmp_path / "run"))
 
 
 def test_the_lanes_share_out_the_devices(film):

@@ -16,6 +16,7 @@ import jax
 import jaxlib
 
 from hpcfit import cache
+from hpcfit.cluster.allocation import usable_cores
 from hpcfit.models.model import Model
 from hpcfit.solvers.kernels.codegen import KernelUnavailable, kinetics_source, reaction_source
 
@@ -95,8 +96,7 @@ def load_library(source: str) -> str:
 def _thread_count() -> int:
     if os.environ.get("HPCFIT_THREADS", "").isdigit():
         return max(1, int(os.environ["HPCFIT_THREADS"]))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // jax.local_device_count())
+    return max(1, usable_cores() // jax.local_device_count())
 
 
 def _compile(source: str, name: str) -> None:

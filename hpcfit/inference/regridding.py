@@ -46,7 +46,7 @@ class Regridding:
         before, after = (errors(x, np.zeros_like(unknowns.is_free)).loss for x in (coarse, fine))
         weight = self.shot.frames * filter_.precision(coarse).sum()
         iterate = Iterate(point=fine.point, trial=fine.point, radius=self.region.radius)
-        iterate.running = unknowns.is_free.any() and after > before + weight * self.tolerated**2
+        iterate.running = any(unknowns.is_free) and after > before + weight * self.tolerated**2
         trial = dataclasses.replace(fine)
         while iterate.running and iterate.loss > self.enough * before:
             trial.move(iterate.trial)

@@ -37,7 +37,8 @@ def on_finer_cells(filters: Filters, estimate: Estimate, cells: int) -> Filtered
     fine, unknowns = dataclasses.replace(fit, shots=shots), filters.model_unknowns(estimate, fit)
     fine.move(regridding.point(filters(estimate), coarse, fine, unknowns))
     is_unresolved = not np.array_equal(fine.point, fit.point)
-    if is_unresolved and inputs.options.tissue.stencil == "auto" and not fit.fibres.size:
+    is_open = inputs.options.tissue.stencil == "auto" and fit.stencil != 5 and not fit.fibres.size
+    if is_unresolved and is_open:
         fine.stencil = _stencil(filters, estimate, fine)
     return dataclasses.replace(fine, shots=[])
 

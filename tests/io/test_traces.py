@@ -97,6 +97,7 @@ def test_an_empty_cell_is_a_gap_and_moves_no_later_sample(tmp_path):
     [
         (rows("{v}"), {}, "pass --dt"),
         (rows("{v} {w}"), {"dt": 1}, "first column does not rise"),
+        (rows("{t},{v}") + "nan,1\n", {}, "a time is missing"),
         ("time,Vm,Ca\n" + rows("{t},{v},{w}"), {}, "--var"),
         ("time,Vm\n" + rows("{t},{v}"), {"var": "Vn"}, "no column 'Vn'"),
         (rows("{v}") + "end\n", {"dt": 1}, "line 61: 'end' is not a number"),
@@ -120,6 +121,11 @@ def test_numbers_in_a_header_are_skipped_with_a_note(tmp_path):
     trace = opened(tmp_path, "Rate\n1000\n600\n1\nVm\n" + rows("{v}"), dt=1)
     np.testing.assert_allclose(trace.read(), V, rtol=1e-6)
     assert any("above line 6" in note for note in trace.notes)
+
+
+def test_a_first_sample_with_a_broken_time_is_not_lost_in_silence(tmp_path):
+    trace = opened(tmp_path, "time,Vm\nca. 9.5,-3.5\n" + rows("{t},{v}"))
+    assert any("above line 3" in note for note in trace.notes)
 
 
 def test_comments_among_the_samples_are_skipped_with_a_note(tmp_path):

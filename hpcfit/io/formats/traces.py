@@ -67,6 +67,8 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
         rest = re.sub(r'(?m)^[ "]*$', "nan", rest)  # as a spreadsheet saves an empty cell
     text = "\n" * len(above) + rest
     table = tables.Body(path, text, delimiter, len(above), width, columns).read()[0]
+    if len(columns) > 1 and not np.isfinite(table[:, 0]).all():
+        raise InputError(f"{path}: a time is missing; fill it in, or remove its row")
     if len(columns) > 1 and not (np.diff(table[:, 0]) >= 0).all():
         raise InputError(
             f"{path}: its first column does not rise steadily, so it is not the time; save the "
@@ -75,7 +77,7 @@ def _trace(path: Path, text: str, var: str | None) -> Stored | None:
     times = Coordinate(table[:, 0], titles[columns[0]][1], "its times")
     _, unit, name = titles[columns[-1]]
     notes = [f"its values are in {unit}"] if unit else []
-    if any(_is_numbers(line) for _, line in head[:first]):
+    if numerals.marks_of(name) or any(_is_numbers(line) for _, line in head[:first]):
         notes.append(f"the numbers above line {head[first][0]} are taken for part of its header")
     if len(columns) == 1 and (comments := len(re.findall(r'\n"?#', rest))):
         notes.append(f"{comments} line(s) among its samples begin with #, and take no time")

@@ -12,6 +12,7 @@ from hpcfit.errors import InputError
 from hpcfit.parallel.gpu_driver import explain_cuda_failures
 
 MAX_CPU_DEVICES = 256
+THREADS = 4  # of XLA's for each CPU device; with one, they can all be waiting for each other
 
 
 def request_cpu_devices(count: int | None) -> None:
@@ -20,8 +21,8 @@ def request_cpu_devices(count: int | None) -> None:
     if count and count <= MAX_CPU_DEVICES and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)
-            if count > usable_cores():  # devices that share XLA's threads can wait for ever
-                os.environ.setdefault("PJRT_NPROC", str(count))
+            if count > 1 and usable_cores() < THREADS * count:
+                os.environ.setdefault("PJRT_NPROC", str(THREADS * count))
 
 
 def start_devices(count: int | None) -> int:

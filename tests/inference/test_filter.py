@@ -314,7 +314,7 @@ def test_more_cpu_devices_than_cores_do_not_wait_for_each_other(film, tmp_path):
     options = "--dx", SHOOT.dx, "--dt", SHOOT.dt, "--guess", guess, "--members", 1, "--devices", 2
     one_core = "taskset", "--cpu-list", min(os.sched_getaffinity(0))
     command = *one_core, HPCFIT, "fit", movie, *options, "--set", "tissue.refine=1", "--out", "run"
-    subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, timeout=600)
+    subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, timeout=400)
     assert "filter" in stages_of(hpcfit.load(tmp_path / "run"))
 
 

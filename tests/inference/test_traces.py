@@ -50,7 +50,9 @@ def test_the_baseline_does_not_rise_under_a_burst():
 def rates(tmp_path_factory):
     first, *others = (110 * cells.steady(cycle, 4, 2.0) - 85 for cycle in (700, 400, 320))
     out = tmp_path_factory.mktemp("rates")
-    return hpcfit.fit(first, out, further=others, dt=2, model=MODEL, **BRIEFLY)
+    # One random start can end at a slow upstroke with a slow gate, which fits about as well.
+    guess = {"tau_in": 0.35, "tau_out": 5, "tau_open": 100, "tau_close": 180, "v_gate": 0.15}
+    return hpcfit.fit(first, out, further=others, dt=2, model=MODEL, guess=guess, **BRIEFLY)
 
 
 @pytest.mark.thorough

@@ -53,6 +53,10 @@ class Recording(FieldOfView):
         return values
 
     @property
+    def last_time(self) -> float:
+        return self.start + (self.frames - 1) * self.dt
+
+    @property
     def sampling(self) -> str:
         size = " x ".join(map(str, self.shape)) or "1"
         kind = "particles" if self.cloud else "cells" if self.points is None else "leads"

@@ -24,7 +24,7 @@ class Timeline:
 
     @property
     def begin(self) -> float:
-        return self.pixels.start + (self.pixels.frames - 1) * self.pixels.dt
+        return self.pixels.last_time
 
     @property
     def end(self) -> float:

@@ -69,7 +69,7 @@ class Fitted:
 
     @property
     def last_time(self) -> float:
-        return self.pixels.start + (self.pixels.frames - 1) * self.pixels.dt
+        return self.pixels.last_time
 
     def with_its_own_charge(self, stimulus: StimulusSettings) -> StimulusSettings:
         """A trace does not show its threshold, and its fit holds only for the fit's own pulse."""

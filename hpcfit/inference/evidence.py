@@ -29,6 +29,7 @@ class Evidence:
         counts: Each pixel's observations.
         levels: The number of scored observations, and the sum of their levels' logarithms.
         local: At each pixel, the products of (e, J) with the first probe's J.
+        late: At each pixel, the observations of the last cycle alone, and their sum of e^2.
     """
 
     gram: np.ndarray
@@ -38,6 +39,7 @@ class Evidence:
     counts: np.ndarray
     levels: np.ndarray
     local: np.ndarray | None = None
+    late: np.ndarray | None = None
 
     @classmethod
     def none(cls, calibration: Calibration, probes: int) -> "Evidence":
@@ -45,9 +47,8 @@ class Evidence:
         by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,), ()
         products, moments, squares, counts = (np.zeros((*x, *shape)) for x in by_pixel)
         gram = np.zeros((BLOCKS, 1 + probes, 1 + probes))
-        return cls(
-            gram, products, moments, squares, counts, np.zeros(2), np.zeros((1 + probes, *shape))
-        )
+        local, late = np.zeros((1 + probes, *shape)), np.zeros((2, *shape))
+        return cls(gram, products, moments, squares, counts, np.zeros(2), local, late)
 
     def add(
         self,
@@ -77,6 +78,11 @@ class Evidence:
             self.products[index] += weighted * terms
             self.moments[index, block] += weighted * error
             self.moments[index, BLOCKS:] += weighted * columns[1:]
+
+    def add_late(self, error: np.ndarray, weight: np.ndarray) -> None:
+        """A frame of the last cycle, which `add` takes too."""
+        if self.late is not None:
+            self.late += weight, weight * error**2
 
     @property
     def level(self) -> float:
@@ -122,9 +128,19 @@ class Evidence:
 
     def mean_square(self, gain: np.ndarray) -> float:
         """The pixels' geometric mean, in counts, which compares two fits as a likelihood does."""
-        is_seen = (self.counts > 0) & np.isfinite(gain)
-        means = self.level * self.squares[0][is_seen] / self.counts[is_seen]
-        return float(np.exp(np.mean(np.log((means + 1e-14) * gain[is_seen] ** 2))))
+        return _geometric_mean(self.counts, self.level * self.squares[0], gain)
+
+    def late_mean_square(self, gain: np.ndarray) -> float | None:
+        """Likewise of the last cycle, if any of that was seen."""
+        if self.late is None or not self.late[0][np.isfinite(gain)].any():
+            return None
+        return _geometric_mean(self.late[0], self.late[1], gain)
+
+
+def _geometric_mean(counts: np.ndarray, squares: np.ndarray, gain: np.ndarray) -> float:
+    is_seen = (counts > 0) & np.isfinite(gain)
+    means = squares[is_seen] / counts[is_seen]
+    return float(np.exp(np.mean(np.log((means + 1e-14) * gain[is_seen] ** 2))))
 
 
 def _by_pixel(sums: np.ndarray) -> np.ndarray:

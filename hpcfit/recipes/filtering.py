@@ -23,6 +23,8 @@ EXACT = 2e-5  # a nudged loss below this comes only from the grid that made the 
 GRIDS = (2, 3, 4, 6)  # cells along a pixel's side
 # The first passes come from afar. Once they stall, more would only fit the coarse grid's error.
 ROUGH: Any = {"tolerance": 0.06, "usual": 7, "least_gain": 0.005}
+# The second grid's first states come from the pixels' grid, where a rotor's core runs otherwise.
+SECOND_GRID: Any = {"tolerance": 0.03, "usual": 3, "may_start_astray": True}
 # Near the end, a pass whose loss rises at all has had a poor first state.
 LAST: Any = {"tolerance": 0.005, "usual": 3, "setback": 1.01, "to_the_end": True}
 
@@ -97,7 +99,7 @@ def _up_to_the_judge(filters: Filters, grids: Sequence[int], is_wanted: IsWanted
         _passes(
             filters, "filter without optics", cost, lacks_optics, decide.without_optics, **tight
         ),
-        *(_on_cells(filters, cells, 1.5, tolerance=0.03, usual=3) for cells in grids[:1]),
+        *(_on_cells(filters, cells, 1.5, **SECOND_GRID) for cells in grids[:1]),
         # Not before, or a coarse grid's error would count.
         _once(filters, "judge the filter", decide.judge),
     ]

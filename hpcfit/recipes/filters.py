@@ -157,6 +157,7 @@ class Filters:
         usual: float,
         least_gain: float = 0.0,
         setback: float = 1.15,  # far from the end, the members' noise moves the loss by percents
+        may_start_astray: bool = False,
         fewest: int = 1,
         first_radius: float = RADIUS,
         to_the_end: bool = False,
@@ -189,6 +190,7 @@ class Filters:
             radius=RADIUS,
             last_radius=0.15,  # short enough to need no trial
             setback=setback,
+            may_start_astray=may_start_astray,
             recalibration=1.005,  # beyond the members' noise in a settled fit's loss
             tolerance=tolerance,
             scatter=3.0,  # a settled fit's

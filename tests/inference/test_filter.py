@@ -20,11 +20,11 @@ import hpcfit
 from hpcfit.errors import Stopped
 from hpcfit.inference.ensemble import Status
 from hpcfit.inference.evidence import Evidence
-from hpcfit.inference.filter import Filter
+from hpcfit.inference.filter import CHUNK, Filter
 from hpcfit.inference.kalman import Innovations
 from hpcfit.inference.stages.shooting import Shooting
 from hpcfit.measurements.calibration import Calibration
-from hpcfit.recipes import choices, filters
+from hpcfit.recipes import choices, filter_choices, filters
 from hpcfit.recipes.filters import Filters
 from hpcfit.service.fitting import Fit
 from hpcfit.service.jobs.job_files import load_job
@@ -97,6 +97,34 @@ def test_the_errors_are_those_of_true_derivatives(filmed, monkeypatch):
     usual = errors()
     monkeypatch.setattr(filters, "DIFFERENCES", (2.5e-4, 2.5e-4))
     np.testing.assert_allclose(usual, errors(), rtol=0.12)
+
+
+def test_a_wave_that_is_astray_early_does_not_cost_the_second_grid(monkeypatch):
+    """Each pass there is made to lose a patch of the wave, in its first scored frames."""
+    follow, decide, seen = Filter.follow, filter_choices.keep_unless_worse, []
+
+    def astray(self, fit, probes, ensemble, frames, *shares):
+        if fit.cells == 2 and frames.start == self.frames.start + 2 * CHUNK:
+            runs, members = (np.array(x) for x in ensemble[:2])
+            runs[..., :30, :30] = members[..., :30, :30] = 0
+            ensemble = ensemble._replace(runs=runs, members=members)
+        return follow(self, fit, probes, ensemble, frames, *shares)
+
+    def watched(filters, estimate, fine):
+        coarse = estimate.filtered
+        decide(filters, estimate, fine)
+        seen.extend((coarse, fine, estimate.filtered))
+        raise InterruptedError
+
+    monkeypatch.setattr(Filter, "follow", astray)
+    monkeypatch.setattr(filter_choices, "keep_unless_worse", watched)
+    longer = dataclasses.replace(SHOOT, frames=110, ahead=1)
+    with pytest.raises(InterruptedError):
+        fit(longer.film(np.random.default_rng(0)).counts)
+    coarse, fine, kept = seen
+    assert coarse.late_loss == pytest.approx(coarse.loss, rel=0.1)
+    assert fine.loss * min(fine.fall, 1) > 1.05 * coarse.loss
+    assert kept is fine
 
 
 def test_the_filter_starts_from_the_recorded_wave(filmed, film):

@@ -149,6 +149,15 @@ def test_a_place_where_a_wave_is_astray_loses_its_say_but_counts_in_the_loss(cal
     assert evidence.mean_square(np.where(is_astray, 1, np.nan)) == pytest.approx(0.09, rel=0.15)
 
 
+def test_the_late_loss_is_in_counts_and_of_the_pixels_that_were_seen():
+    gain, errors = np.array([[2.0, 3.0, np.nan, 5.0]]), np.array([[[1, 4, 9, 9]], [[7, 9, 9, 9]]])
+    evidence = Evidence.none(Calibration.of_a_voltage(gain.shape, 1.0), probes=0)
+    assert evidence.late_mean_square(gain) is None
+    for error, weight in zip(errors, ([[1, 1, 1, 0]], [[1, 0, 1, 0]]), strict=True):
+        evidence.add_late(error, np.array(weight))
+    assert evidence.late_mean_square(gain) == pytest.approx((2 * 5) * (3 * 4))
+
+
 def test_the_error_that_a_step_leaves_is_foreseen():
     rng, ones = np.random.default_rng(0), np.ones((20, 20))
     evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=1)

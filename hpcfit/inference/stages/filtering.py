@@ -43,6 +43,7 @@ class Passes:
         radius: That of the longest step.
         last_radius: That of the last one, if the passes end before they converge.
         setback: The ratio of two losses at which a step is taken back, unless a short one mends it.
+        may_start_astray: Whether only a rise that lasts into the last cycle counts for that.
         recalibration: The ratio to the least loss up to which a pass may move the calibration.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
@@ -71,6 +72,7 @@ class Passes:
     radius: float
     last_radius: float
     setback: float
+    may_start_astray: bool
     recalibration: float
     tolerance: float
     scatter: float
@@ -137,8 +139,10 @@ class Filtering(Stage[FilteringState]):
 
         assert state.evidence
         fit, state.passes = state.fit, state.passes + 1
-        fit.loss = state.evidence.mean_square(fit.calibration.gain()) if is_sound else math.inf
-        if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
+        gain = fit.calibration.gain()
+        fit.loss = state.evidence.mean_square(gain) if is_sound else math.inf
+        fit.late_loss = state.evidence.late_mean_square(gain) if is_sound else None
+        if _is_acceptable(fit, state.accepted, passes):
             is_over = _step_forward(state, filter_, passes, unknowns)
         elif _takes_a_detour(state, filter_, passes, unknowns):
             is_over = False
@@ -165,6 +169,13 @@ def _is_resumable(state: FilteringState, filter_: Filter, probes: int) -> bool:
         n * filter_.members_cells(state.fit) for n in filter_.recording.shape
     )
     return has_members and all(len(each) == probes for each in probed)
+
+
+def _is_acceptable(fit: Filtered, accepted: Filtered | None, passes: Passes) -> bool:
+    if accepted is None:
+        return fit.loss < math.inf
+    rise = fit.lasting_rise(accepted) if passes.may_start_astray else fit.loss / accepted.loss
+    return rise < passes.setback
 
 
 def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.ndarray) -> bool:
@@ -197,6 +208,8 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
             weight = (np.isfinite(data) & is_linear) / np.hypot(1, errors[0] / passes.outliers)
             time = filter_.time(number)
             state.evidence.add(innovations, state.difference, weight, precision, time, block)
+            if number >= passes.last_cycle:
+                state.evidence.add_late(errors[0], weight)
     return True
 
 

@@ -29,7 +29,7 @@ class Evidence:
         counts: Each pixel's observations.
         levels: The number of scored observations, and the sum of their levels' logarithms.
         local: At each pixel, the products of (e, J) with the first probe's J.
-        late: At each pixel, the observations of the last cycle alone, and their sum of e^2.
+        late: At each pixel, the counts, squares and levels' logarithms of the last cycle alone.
     """
 
     gram: np.ndarray
@@ -47,7 +47,7 @@ class Evidence:
         by_pixel = (terms, terms), (terms, BLOCKS + probes), (2,), ()
         products, moments, squares, counts = (np.zeros((*x, *shape)) for x in by_pixel)
         gram = np.zeros((BLOCKS, 1 + probes, 1 + probes))
-        local, late = np.zeros((1 + probes, *shape)), np.zeros((2, *shape))
+        local, late = np.zeros((1 + probes, *shape)), np.zeros((3, *shape))
         return cls(gram, products, moments, squares, counts, np.zeros(2), local, late)
 
     def add(
@@ -58,6 +58,7 @@ class Evidence:
         precision: np.ndarray,
         time: float,
         block: int,
+        is_late: bool = False,
     ) -> None:
         """`difference` is a probe's move, and `weight` is 0 where nothing was observed."""
         error = frame.errors[0].astype(float)
@@ -67,6 +68,8 @@ class Evidence:
         self.counts += weight
         self.levels += scored, scored * np.log(level)
         self.squares += weight / level * error * np.stack([error, frame.left])
+        if is_late and self.late is not None:
+            self.late += weight, weight / level * error**2, weight * np.log(level)
         weight = weight / level / (1 + precision * frame.astray)
         columns = np.concatenate([error[None], (error - frame.errors[1:]) / difference])
         scaled = (columns * np.sqrt(weight * precision)).reshape(len(columns), -1)
@@ -78,11 +81,6 @@ class Evidence:
             self.products[index] += weighted * terms
             self.moments[index, block] += weighted * error
             self.moments[index, BLOCKS:] += weighted * columns[1:]
-
-    def add_late(self, error: np.ndarray, weight: np.ndarray) -> None:
-        """A frame of the last cycle, which `add` takes too."""
-        if self.late is not None:
-            self.late += weight, weight * error**2
 
     @property
     def level(self) -> float:
@@ -130,11 +128,12 @@ class Evidence:
         """The pixels' geometric mean, in counts, which compares two fits as a likelihood does."""
         return _geometric_mean(self.counts, self.level * self.squares[0], gain)
 
-    def late_mean_square(self, gain: np.ndarray) -> float | None:
-        """Likewise of the last cycle, if any of that was seen."""
-        if self.late is None or not self.late[0][np.isfinite(gain)].any():
+    def late_mean_square(self, gain: np.ndarray, frames: int) -> float | None:
+        """Likewise of the last cycle, if half of its `frames` were added as late."""
+        if self.late is None or self.late[0][np.isfinite(gain)].max(initial=0) < frames / 2:
             return None
-        return _geometric_mean(self.late[0], self.late[1], gain)
+        counts, squares, logs = self.late
+        return _geometric_mean(counts, np.exp(logs.sum() / counts.sum()) * squares, gain)
 
 
 def _geometric_mean(counts: np.ndarray, squares: np.ndarray, gain: np.ndarray) -> float:

@@ -37,7 +37,8 @@ class Filtered:
         shots: Where the runs of multiple shooting start.
         loss: The mean squared error of the one-frame predictions, in counts.
         fall: Its ratio to the loss of the stage's pass before.
-        late_loss: That of the last cycle alone; None if that was not seen, or is not known.
+        late_loss: That of the last cycle alone, if it is known.
+        was_astray: Whether the loss leaves out a wave that was astray early in the pass.
         least_loss: That of the best pass through the same frames, on any grid.
         covariance: From the noise and the prior.
         scatter: How far blocks of frames disagree, relative to independent errors.
@@ -78,6 +79,7 @@ class Filtered:
     proposed: Conduction | None = None
     stencil: int | None = None
     late_loss: float | None = None
+    was_astray: bool = False
 
     @property
     def point(self) -> np.ndarray:
@@ -96,15 +98,6 @@ class Filtered:
         measured = np.flatnonzero(variances[: len(self.logs)])
         typical = np.median(squares[measured] / variances[measured]) if measured.size else 0
         return self.covariance + np.diag(np.maximum(squares, typical * variances))
-
-    def lasting_rise(self, other: "Filtered") -> float:
-        """The ratio of its loss to the other's, as far as that lasts into the last cycle.
-
-        A poor first state can lead a wave astray for longer than the frames that are not scored,
-        which says nothing against the parameters or the grid.
-        """
-        late = self.late_loss / other.late_loss if self.late_loss and other.late_loss else np.inf
-        return min(self.loss / other.loss, late)
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """Into the logarithms, the optics and the fibres, along the last axis."""

@@ -228,12 +228,9 @@ def keep_unless_worse(filters: Filters, estimate: Estimate, fit: Filtered) -> No
     """Two grids also give the finer one's error, by Richardson's extrapolation."""
     coarse = estimate.filtered
     assert coarse
-    if coarse.grid_error is None:
-        # Sharp fronts start far off on the second grid, whose few passes may end while they gain.
-        is_worse = fit.lasting_rise(coarse) > WORSE / min(fit.fall, 1)
-    else:
-        is_worse = fit.loss > ASTRAY * coarse.loss
-    if is_worse and not filters.setup.inputs.options.tissue.refine:
+    # Sharp fronts start far off on the second grid, whose few passes may end while they still gain.
+    worse = WORSE / min(fit.fall, 1) if coarse.grid_error is None else ASTRAY
+    if fit.loss > worse * coarse.loss and not filters.setup.inputs.options.tissue.refine:
         coarse.is_final = True
         return
     fit.grid_error = (coarse.point - fit.point) / ((fit.cells / coarse.cells) ** 2 - 1)

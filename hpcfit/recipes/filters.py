@@ -50,6 +50,7 @@ ANALOGUE_WIDTH = 5.0  # pixels: as far as an update reaches
 FIRST_NOISE = 0.05  # the least that is assumed while the parameters are still far off
 SETTLED = 0.025  # a spread below which the model follows all of the waves
 NEW_GRID_SPREAD = 0.02  # follows waves that a finer grid has made a few percent faster
+ASTRAY_EARLY = 1.03  # the ratio of a pass's loss to what its last cycle implies; usually within 1%
 PREDICTED_MOVE = 0.07  # to a finer grid; a longer one comes from a coarse fit that had not settled
 RADIUS = 0.8  # of a step: the errors are about linear over a factor of two
 RESOLUTION = 1.8  # of the time step on a simulation's own cells, where no grid's error hides it
@@ -77,6 +78,18 @@ def is_wrong(fit: Filtered) -> bool:
     """One that fits a simulation's own cells exactly is right, wherever its state is."""
     strays = fit.self_sustained is not None and fit.self_sustained < RIGHT_MODEL
     return strays and not (fit.is_on_own_grid and is_exact(fit))
+
+
+def lasting_loss(coarse: Filtered | None, fit: Filtered) -> float:
+    """A poor first state can lead a wave astray for longer than the frames that are not scored.
+
+    That says nothing against the parameters or the grid. Such a pass counts by its last cycle, as
+    that compares with the `coarse` fit's through the same frames.
+    """
+    if not (coarse and coarse.late_loss and fit.late_loss):
+        return fit.loss
+    implied = coarse.loss * fit.late_loss / coarse.late_loss
+    return implied if fit.loss > ASTRAY_EARLY * implied else fit.loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +188,7 @@ class Filters:
         earliest = frames.start + min(settling, round(1.5 * survey.cycle))
         latest = frames.stop - self.shot
         shots = np.linspace(min(earliest, latest), latest, max(2, round(cycles) - 1))
+        coarse = estimate.filtered if may_start_astray else None
         return Passes(
             frames=frames,
             settling=settling,
@@ -189,8 +203,8 @@ class Filters:
             first_radius=first_radius,
             radius=RADIUS,
             last_radius=0.15,  # short enough to need no trial
+            lasting_loss=functools.partial(lasting_loss, coarse),
             setback=setback,
-            may_start_astray=may_start_astray,
             recalibration=1.005,  # beyond the members' noise in a settled fit's loss
             tolerance=tolerance,
             scatter=3.0,  # a settled fit's

@@ -123,7 +123,7 @@ def test_a_wave_that_is_astray_early_does_not_cost_the_second_grid(monkeypatch):
         fit(longer.film(np.random.default_rng(0)).counts)
     coarse, fine, kept = seen
     assert coarse.late_loss == pytest.approx(coarse.loss, rel=0.1)
-    assert fine.loss * min(fine.fall, 1) > 1.05 * coarse.loss
+    assert fine.was_astray and fine.loss == pytest.approx(coarse.loss, rel=0.03)
     assert kept is fine
 
 

@@ -149,13 +149,17 @@ def test_a_place_where_a_wave_is_astray_loses_its_say_but_counts_in_the_loss(cal
     assert evidence.mean_square(np.where(is_astray, 1, np.nan)) == pytest.approx(0.09, rel=0.15)
 
 
-def test_the_late_loss_is_in_counts_and_of_the_pixels_that_were_seen():
-    gain, errors = np.array([[2.0, 3.0, np.nan, 5.0]]), np.array([[[1, 4, 9, 9]], [[7, 9, 9, 9]]])
-    evidence = Evidence.none(Calibration.of_a_voltage(gain.shape, 1.0), probes=0)
-    assert evidence.late_mean_square(gain) is None
-    for error, weight in zip(errors, ([[1, 1, 1, 0]], [[1, 0, 1, 0]]), strict=True):
-        evidence.add_late(error, np.array(weight))
-    assert evidence.late_mean_square(gain) == pytest.approx((2 * 5) * (3 * 4))
+def test_the_late_loss_is_that_of_the_last_cycle_if_half_of_it_was_seen():
+    """Its noise is 0.06 counts. A flash in one of its 20 frames weighs by its logarithm."""
+    rng, ones = np.random.default_rng(0), np.ones((30, 30))
+    evidence = Evidence.none(Calibration.of_a_voltage(ones.shape, 1.0), probes=0)
+    for frame in range(40):
+        error = rng.normal(0, 0.03 if frame > 20 else 0.3, ones.shape)
+        innovations = Innovations(ones, error[None], error, 0)
+        evidence.add(innovations, 0.01, ones, ones, 0.0, frame // 5, is_late=frame >= 20)
+    expected = 0.06**2 * 100 ** (1 / 20) * np.exp(-1 / 20)  # the last is a logarithm's bias
+    assert evidence.late_mean_square(2 * ones, frames=40) == pytest.approx(expected, rel=0.03)
+    assert evidence.late_mean_square(2 * ones, frames=41) is None
 
 
 def test_the_error_that_a_step_leaves_is_foreseen():

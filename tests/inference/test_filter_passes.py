@@ -1,5 +1,6 @@
-"""Which passes and grids the filter keeps, on made-up errors of one parameter."""
+"""Which passes the filter keeps, on made-up errors of one parameter."""
 
+import functools
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,26 +12,25 @@ from hpcfit.inference.kalman import Innovations
 from hpcfit.inference.posterior import Unknowns
 from hpcfit.inference.stages import filtering
 from hpcfit.measurements.calibration import Calibration
-from hpcfit.recipes import filter_choices
+from hpcfit.recipes.filters import lasting_loss
 
 ONES = np.ones((20, 20))
 RULES = dict(frames=range(8), usual=3, fewest=9, least_gain=-1, setback=1.01, recalibration=1.005)
 RULES |= dict(first_radius=0.8, radius=0.8, last_radius=0.15, tolerance=0.005, difference=0.005)
 RULES |= dict(scatter=3, compared=3, widening=1, noise_width=3, least_noise=0.003)
-RULES |= dict(may_end=lambda _: True, may_start_astray=False)
-
-
-def a_fit(cells=1, **known):
-    calibration = Calibration.of_a_voltage(ONES.shape, 1.0)
-    point = map(np.zeros, (1, 4, 0))
-    return Filtered(*point, cells, np.zeros((1, 2, 2)), calibration, 0.02, None, **known)
+RULES |= dict(may_end=lambda _: True, last_cycle=6, lasting_loss=lambda fit: fit.loss)
+# Beside a coarse fit whose last cycle had nine tenths of its loss.
+SECOND_GRID = {
+    "lasting_loss": functools.partial(lasting_loss, SimpleNamespace(loss=2.0, late_loss=1.8)),
+    "setback": 1.15,
+}
 
 
 @pytest.fixture
 def run(monkeypatch):
     """Each pass is scripted as its loss, and how far the parameter is off beside noise of 0.1.
 
-    A third number is the loss of its last cycle, where that differs.
+    A third number is the loss of its last cycle.
     """
 
     def scripted(*script, **changed):
@@ -49,11 +49,13 @@ def run(monkeypatch):
                 seen = Innovations(rng.random(ONES.shape), both, error, 0)
                 evidence.add(seen, 0.005, ONES, ONES, frame / 16 - 1, frame // 4)
             evidence.mean_square = lambda _: loss
-            evidence.late_mean_square = lambda _: late[0] if late else loss
+            evidence.late_mean_square = lambda *_: late[0] if late else None
             state.frame, state.recurred = 8, np.zeros((2, 1, 2, 2))
             return True
 
         monkeypatch.setattr(filtering, "_go_on", go_on)
+        calibration = Calibration.of_a_voltage(ONES.shape, 1.0)
+        fit = Filtered(*map(np.zeros, (1, 4, 0)), 1, np.zeros((1, 2, 2)), calibration, 0.02, None)
         unknowns = Unknowns(np.arange(5) == 0, *(np.full(5, x) for x in (-9.0, 9.0, 0.0, 1e3)))
         rules = SimpleNamespace(
             **RULES | changed, most=len(script), has_served=lambda _: False, maps=None
@@ -64,7 +66,7 @@ def run(monkeypatch):
             filter_of=lambda _: SimpleNamespace(precision=lambda _: ONES, calibrates=True),
             unknowns_of=lambda *_: unknowns,
             passes_of=lambda *_: rules,
-            propose=lambda _: a_fit(),
+            propose=lambda _: fit,
             conclude=None,
         )
         state = stage.start(SimpleNamespace(logs=np.zeros(1), move=lambda _: None))
@@ -107,32 +109,25 @@ def test_only_a_pass_as_good_as_the_best_moves_the_calibration(run):
     np.testing.assert_array_equal(weights[3], weights[4])
 
 
-@pytest.mark.parametrize(
-    ("may_start_astray", "late", "third_point"),
-    [(True, 0.9, 0.6), (True, 1.5, 0.2), (False, 0.9, 0.2)],
-)
-def test_a_step_stands_if_the_wave_was_astray_only_early_in_its_pass(
-    run, may_start_astray, late, third_point
-):
-    _, points, _ = run((1.0, 0.6), (1.5, 0, late), (0.8, 0), may_start_astray=may_start_astray)
+@pytest.mark.parametrize(("late", "third_point"), [(0.81, 0.6), (1.35, 0.2), (None, 0.2)])
+def test_a_step_stands_if_a_wave_was_astray_only_early_in_its_pass(run, late, third_point):
+    _, points, _ = run((1.0, 0.6, 0.9), (1.5, 0, late), (0.8, 0), **SECOND_GRID)
     assert points == pytest.approx([0, 0.6, third_point], abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("coarse", "fine", "cells"),
-    [
-        ({"late_loss": 0.97}, {"loss": 1.2, "late_loss": 0.96}, 2),
-        ({"late_loss": 0.97}, {"loss": 0.99, "late_loss": 1.2}, 2),
-        ({"late_loss": 0.97}, {"loss": 1.2, "late_loss": 1.02}, 1),
-        ({}, {"loss": 1.2, "late_loss": 0.96}, 1),
-        ({"late_loss": 0.97, "grid_error": np.zeros(5)}, {"loss": 1.2, "late_loss": 0.96}, 1),
-    ],
-    ids=["astray early", "no worse", "worse throughout", "an older checkpoint", "a later grid"],
-)
-def test_the_second_grid_is_given_up_only_for_a_rise_that_lasts(monkeypatch, coarse, fine, cells):
-    monkeypatch.setattr(filter_choices, "keep", lambda _, x, fit: setattr(x, "filtered", fit))
-    inputs = SimpleNamespace(options=SimpleNamespace(tissue=SimpleNamespace(refine=0)))
-    filters = SimpleNamespace(setup=SimpleNamespace(inputs=inputs))
-    estimate = SimpleNamespace(filtered=a_fit(loss=1.0, **coarse))
-    filter_choices.keep_unless_worse(filters, estimate, a_fit(2, **fine))
-    assert (estimate.filtered.cells, estimate.filtered.is_final) == (cells, cells == 1)
+def test_such_a_pass_counts_by_its_last_cycle_and_leaves_the_calibration(run):
+    fit, _, weights = run((1.0, 0.1, 0.9), (1.3, 0.1, 0.81), (1.4, 0, 1.26), **SECOND_GRID)
+    assert (fit.loss, fit.fall) == pytest.approx((0.9, 0.9))
+    np.testing.assert_array_equal(weights[1], weights[2])
+
+
+def test_a_last_cycle_that_is_better_by_chance_changes_no_loss(run):
+    fit, *_ = run((1.0, 0.1, 0.89), **SECOND_GRID)
+    assert fit.loss == 1.0 and not fit.was_astray
+
+
+@pytest.mark.parametrize(("excited_rows", "has_waves"), [(0, False), (2, True)])
+def test_only_frames_with_waves_vouch_for_a_pass(excited_rows, has_waves):
+    data = np.random.default_rng(0).normal(0, 0.2, (60, 60))
+    data[:excited_rows], data[20:] = 1, np.nan
+    assert filtering._has_waves(data) == has_waves

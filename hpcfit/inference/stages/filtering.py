@@ -23,6 +23,8 @@ from hpcfit.inference.kalman import Ensemble
 from hpcfit.inference.posterior import Posterior, Unknowns
 from hpcfit.inference.stage import Stage, StageState
 
+EXCITED = 0.05  # of a frame's pixels: more than noise lifts above half of a wave's height
+
 
 @dataclass(frozen=True, kw_only=True)
 class Passes:
@@ -42,8 +44,8 @@ class Passes:
         first_radius: The length that the first step may have.
         radius: That of the longest step.
         last_radius: That of the last one, if the passes end before they converge.
+        lasting_loss: The loss of a pass, without what its first state has added to it.
         setback: The ratio of two losses at which a step is taken back, unless a short one mends it.
-        may_start_astray: Whether only a rise that lasts into the last cycle counts for that.
         recalibration: The ratio to the least loss up to which a pass may move the calibration.
         tolerance: A step that is shorter in every entry, or within its errors, is the last.
         scatter: The most disagreement between blocks of frames that those errors allow for.
@@ -71,8 +73,8 @@ class Passes:
     first_radius: float
     radius: float
     last_radius: float
+    lasting_loss: Callable[[Filtered], float]
     setback: float
-    may_start_astray: bool
     recalibration: float
     tolerance: float
     scatter: float
@@ -139,10 +141,11 @@ class Filtering(Stage[FilteringState]):
 
         assert state.evidence
         fit, state.passes = state.fit, state.passes + 1
-        gain = fit.calibration.gain()
-        fit.loss = state.evidence.mean_square(gain) if is_sound else math.inf
-        fit.late_loss = state.evidence.late_mean_square(gain) if is_sound else None
-        if _is_acceptable(fit, state.accepted, passes):
+        if is_sound:
+            _score(fit, state.evidence, passes)
+        else:
+            fit.loss = math.inf
+        if fit.loss < (state.accepted.loss * passes.setback if state.accepted else math.inf):
             is_over = _step_forward(state, filter_, passes, unknowns)
         elif _takes_a_detour(state, filter_, passes, unknowns):
             is_over = False
@@ -169,13 +172,6 @@ def _is_resumable(state: FilteringState, filter_: Filter, probes: int) -> bool:
         n * filter_.members_cells(state.fit) for n in filter_.recording.shape
     )
     return has_members and all(len(each) == probes for each in probed)
-
-
-def _is_acceptable(fit: Filtered, accepted: Filtered | None, passes: Passes) -> bool:
-    if accepted is None:
-        return fit.loss < math.inf
-    rise = fit.lasting_rise(accepted) if passes.may_start_astray else fit.loss / accepted.loss
-    return rise < passes.setback
 
 
 def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.ndarray) -> bool:
@@ -206,11 +202,23 @@ def _go_on(state: FilteringState, filter_: Filter, passes: Passes, is_free: np.n
             # A probe far from the estimate has lost a wave there, and shows no derivative.
             is_linear = np.abs(errors - errors[0]).max(0) < passes.outliers / 3
             weight = (np.isfinite(data) & is_linear) / np.hypot(1, errors[0] / passes.outliers)
-            time = filter_.time(number)
-            state.evidence.add(innovations, state.difference, weight, precision, time, block)
-            if number >= passes.last_cycle:
-                state.evidence.add_late(errors[0], weight)
+            time, is_late = filter_.time(number), number >= passes.last_cycle and _has_waves(data)
+            state.evidence.add(
+                innovations, state.difference, weight, precision, time, block, is_late
+            )
     return True
+
+
+def _has_waves(data: np.ndarray) -> bool:
+    """Tissue at rest fits any parameters, so a quiet last cycle must not vouch for a pass."""
+    return bool(np.sum(data > 0.5) > EXCITED * np.isfinite(data).sum())
+
+
+def _score(fit: Filtered, evidence: Evidence, passes: Passes) -> None:
+    gain, cycle = fit.calibration.gain(), passes.frames.stop - passes.last_cycle
+    fit.loss, fit.late_loss = evidence.mean_square(gain), evidence.late_mean_square(gain, cycle)
+    lasting = passes.lasting_loss(fit)
+    fit.loss, fit.was_astray = lasting, lasting < fit.loss
 
 
 def keep_moments(fit: Filtered, passes: Passes, followed: Followed) -> None:
@@ -293,7 +301,7 @@ def _take(
     assert evidence and runs is not None
     calibration, moves = fit.calibration, (step / state.difference).astype(np.float32)
     # At a rotor's core, a pixel's gain takes up the model's error, and would then hold it there.
-    if calibrates and fit.loss < passes.recalibration * fit.least_loss:
+    if calibrates and not fit.was_astray and fit.loss < passes.recalibration * fit.least_loss:
         calibration.weights = evidence.recalibrated(calibration, step)
     calibration.variance = np.maximum(evidence.variance(passes.noise_width), passes.least_noise**2)
     point = fit.point

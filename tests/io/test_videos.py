@@ -85,6 +85,15 @@ def test_frames_in_any_order_are_those_of_one_pass(tmp_path, name):
         np.testing.assert_allclose(recording.read(window), expected[window].mean(-1), atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["old.avi", "old.mkv"])
+def test_a_title_that_is_not_utf8_does_not_matter(tmp_path, name):
+    path = write_video(tmp_path / name, RAMP, "ffv1", "gray", title="20 uM")
+    whole = path.read_bytes()
+    assert b"20 uM" in whole
+    path.write_bytes(whole.replace(b"20 uM", "20 µM".encode("latin-1")))
+    assert_array_equal(open_recording(path, dx=1, dt=1).read(), RAMP)
+
+
 def test_sixteen_bits_are_kept_and_lost_frames_are_gaps(tmp_path):
     movie, times = RAMP[:20] * np.uint16(201), [*range(7), *range(9, 22)]
     path = write_video(tmp_path / "a.avi", movie, "ffv1", "gray16le", times)

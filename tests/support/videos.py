@@ -15,11 +15,14 @@ def page(levels, colours, tissue, bar="upright"):
     return np.rint(255 * pages).astype(np.uint8)
 
 
-def write_video(path, pictures, codec="libx264", pixels="yuv420p", times=None, **options):
+def write_video(
+    path, pictures, codec="libx264", pixels="yuv420p", times=None, title=None, **options
+):
     layout = "rgb24" if pictures.ndim == 4 else "gray16le" if pictures.itemsize > 1 else "gray"
     with av.open(path, "w") as file:
+        file.metadata.update({"title": title} if title else {})
         stream = file.add_stream(codec, 25, options or {"crf": "12"}, pix_fmt=pixels)
-        stream.height, stream.width = pictures.shape[1:3]
+        stream.codec_context.height, stream.codec_context.width = pictures.shape[1:3]
         for time, picture in zip(times or range(len(pictures)), pictures, strict=True):
             frame = av.VideoFrame.from_ndarray(picture, layout)
             frame.pts = time

@@ -34,8 +34,9 @@ def read_video(path: Path, var: str | None) -> Stored:
         # An AVI counts the frames that it skipped, and an MP4 those that an edit hides.
         if max(len(times), np.ptp(times) / step + 1) < stream.frames - 1 and _is_cut(path, stream):
             raise EOFError("it has fewer frames than its header says")
-        picture, depth = (stream.height, stream.width), stream.format.components[0].bits
-        is_grey = stream.format.name.startswith("gray")
+        codec = stream.codec_context
+        picture, depth = (codec.height, codec.width), codec.format.components[0].bits
+        is_grey = codec.format.name.startswith("gray")
         interval = 1000 * (step * stream.time_base if has_times else 1 / stream.guessed_rate)
     if not 0 < math.prod(picture) <= MAX_PIXELS:
         raise ValueError(f"its frames are of {picture} pixels")
@@ -58,9 +59,10 @@ def read_video(path: Path, var: str | None) -> Stored:
 def _opened(path: Path) -> Any:
     import av
 
-    return av.open(
-        f"file:{path.absolute()}", format=CONTAINERS[path.suffix.lower()], metadata_errors="ignore"
-    )
+    # Only PyAV before 19 has this option, and without it refuses a title that is not UTF-8.
+    is_strict = int(av.__version__.split(".")[0]) < 19
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if is_strict else {}
+    return av.open(f"file:{path.absolute()}", format=CONTAINERS[path.suffix.lower()], **lenient)
 
 
 def _is_cut(path: Path, stream: Any) -> bool:
@@ -103,7 +105,7 @@ class _Decoder:
     def _from(self, key: int) -> Iterator[Any]:
         with _opened(self._path) as file:
             stream = file.streams.video[0]
-            stream.thread_type = "AUTO"
+            stream.codec_context.thread_type = "AUTO"
             if key:
                 file.seek(int(self._times[key]), stream=stream)
             yield from (p for p in file.decode(stream) if not key or p.pts >= self._times[key])

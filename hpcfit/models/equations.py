@@ -146,6 +146,18 @@ def parameters_in(results: Iterable[Term]) -> set[str]:
     return {x.value for x in in_order(results) if x.operation == "parameter"}
 
 
+def is_linear(result: Term, index: int) -> bool:
+    """Whether it is a + b y in the field y of this index, by its form."""
+    curved: set[Term] = set()
+    for x in in_order([result]):
+        readers = [n for n, argument in enumerate(x.arguments) if index in argument.fields]
+        allowed = {"mul": len(readers) == 1, "truediv": readers == [0], "where": 0 not in readers}
+        is_kept = allowed.get(x.operation, x.operation in ("add", "sub", "neg"))
+        if readers and not (is_kept and curved.isdisjoint(x.arguments)):
+            curved.add(x)
+    return result not in curved
+
+
 def values_of(order: Sequence[Term], state: Any, params: Params, xp: Any = np) -> dict[Term, Any]:
     """Of terms that are `in_order`, by `xp`, which is numpy or jax.numpy."""
     known: dict[Term, Any] = {}

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hpcfit.models.equations import some_rates
+from hpcfit.models.equations import Rates, is_linear, some_rates
 from hpcfit.models.model import Model
 from hpcfit.models.parameters import Params
 
@@ -30,8 +30,14 @@ def mean_rate(
     model: Model, index: int, state: Sequence[Array], params: Params, time: Array | float
 ) -> Array:
     """One field's change over this time, for each unit of it, with the others held."""
-    value, slope = _with_slope(model, index, state, params)
-    return value * _expm1_ratio(time * slope)
+    if not (isinstance(model.rates, Rates) and is_linear(model.rates.terms[index], index)):
+        value, slope = _with_slope(model, index, state, params)
+        return value * _expm1_ratio(time * slope)
+    # In this form a gate takes two columns of a kernel's voltage table, and not three.
+    closed = (*state[:index], jnp.zeros_like(state[index]), *state[index + 1 :])
+    value, slope = _with_slope(model, index, closed, params)
+    ratio = _expm1_ratio(time * slope)
+    return value * ratio + slope * ratio * state[index]
 
 
 def _with_slope(

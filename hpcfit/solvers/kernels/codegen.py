@@ -63,6 +63,7 @@ class Value:
     text: str
     varies: bool  # from cell to cell
     kind: str = "Vec"
+    operands: tuple[str, ...] = ()
 
 
 @dataclass
@@ -76,8 +77,9 @@ class Translator:
     def emit(self, template: str, *inputs: Value, kind: str = "Vec") -> Value:
         varies = any(value.varies for value in inputs)
         table, prefix = (self.body, "t") if varies else (self.constants, "c")
-        expression = template.format(*(value.text for value in inputs))
-        return table.setdefault(expression, Value(f"{prefix}{len(table)}", varies, kind))
+        operands = tuple(value.text for value in inputs)
+        named = Value(f"{prefix}{len(table)}", varies, kind, operands)
+        return table.setdefault(template.format(*operands), named)
 
     def translate(self, function: Callable[..., Any], inputs: Sequence[Value]) -> list[Value]:
         self.body = {}
@@ -137,54 +139,74 @@ def _literal(number: Any) -> Value:
     return Value(f"splat({float(number).hex()}f)", varies=False)
 
 
-@functools.cache
-def kinetics_source(model: Model, adjoint: bool = True, is_large: bool = False) -> str:
-    """The `Kinetics` struct of the grid kernels. Without `adjoint`, its pull-back is empty.
+class GridTranslator(Translator):
+    """Writes the parts of a `Kinetics` struct. Its `body` is that of the last translation."""
 
-    A large model's functions are compiled once and called, and keep their own exponentials.
-    """
-    names, count = model.parameter_names, len(model.fields)
-    translator = Translator()
-    params = [translator.emit(f"splat(p[{i}])") for i in range(len(names))]
-    state, cotangent = ([Value(f"{x}[{i}]", True) for i in range(count)] for x in ("y", "m"))
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model, self._names, self._count = model, model.parameter_names, len(model.fields)
+        params = [self.emit(f"splat(p[{i}])") for i in range(len(self._names))]
+        self._inputs = [*(Value(f"y[{i}]", True) for i in range(self._count)), *params]
 
-    def rates(*flat: Any) -> tuple[Any, ...]:
-        return tuple(model.rates(flat[:count], dict(zip(names, flat[count:], strict=True))))
+    def rates(self) -> list[Value]:
+        return self.translate(self._rates, self._inputs)
 
-    def pull_back(*flat: Any) -> tuple[Any, ...]:
-        return jax.vjp(rates, *flat[count:])[1](flat[:count])
-
-    def function(signature: str, results: list[Value], known: Sequence[str] = ()) -> list[str]:
-        stores = [f"k[{i}] = {value.text};" for i, value in enumerate(results[:count])]
-        sums = [f"sum[{i}] += {v.text};" for i, v in enumerate(results[count:]) if v.varies]
-        statements = translator.statements(known)
-        head = f"{'APART' if is_large else 'INLINE'} void {signature} const {{"
-        return [head, *statements, *stores, *sums, "}"]
-
-    results = translator.translate(rates, state + params)
-    known = [x for x in translator.body if x.startswith(TRANSCENDENTAL) and not is_large]
-    methods = [
-        "INLINE void transcendentals(const Vec* y, Vec* known) const {",
-        *translator.statements() * bool(known),  # the compiler drops those that these do not need
-        *(f"known[{i}] = {translator.body[x].text};" for i, x in enumerate(known)),
-        "}",
-        *function("rates(const Vec* y, const Vec* known, Vec* k)", results, known),
-    ]
-    methods += function(
-        "pull_back(const Vec* y, const Vec* m, Vec* k, Vec* sum)",
-        translator.translate(pull_back if adjoint else lambda *_: (), cotangent + state + params),
-    )
-    return "\n".join(
-        [
-            f"constexpr int FIELDS = {count}, PARAMETERS = {len(names)};",
-            f"constexpr int DIFFUSION = {names.index('D')}, TRANSCENDENTALS = {len(known)};",
-            "struct Kinetics {",
-            "Vec diffusion;",
-            *translator.constructor("Kinetics(const float* p) : diffusion(splat(p[DIFFUSION]))"),
-            *methods,
-            "};",
+    def transcendentals(self, linkage: str, known: Sequence[str]) -> list[str]:
+        return [
+            f"{linkage} void transcendentals(const Vec* y, Vec* known) const {{",
+            *self.statements() * bool(known),  # the compiler drops those that these do not need
+            *(f"known[{i}] = {self.body[x].text};" for i, x in enumerate(known)),
+            "}",
         ]
-    )
+
+    def pull_back(self, linkage: str, is_wanted: bool) -> list[str]:
+        def pulled(*flat: Any) -> tuple[Any, ...]:
+            cotangent, inputs = flat[: self._count], flat[self._count :]
+            return jax.vjp(self._rates, *inputs)[1](cotangent) if is_wanted else ()
+
+        cotangent = [Value(f"m[{i}]", True) for i in range(self._count)]
+        signature = f"{linkage} void pull_back(const Vec* y, const Vec* m, Vec* k, Vec* sum)"
+        return self.function(signature, self.translate(pulled, cotangent + self._inputs))
+
+    def function(
+        self, signature: str, results: list[Value], known: Sequence[str] = ()
+    ) -> list[str]:
+        fields, others = results[: self._count], results[self._count :]
+        stores = [f"k[{i}] = {value.text};" for i, value in enumerate(fields)]
+        sums = [f"sum[{i}] += {value.text};" for i, value in enumerate(others) if value.varies]
+        return [f"{signature} const {{", *self.statements(known), *stores, *sums, "}"]
+
+    def struct(self, methods: Sequence[str], known: int) -> str:
+        return "\n".join(
+            [
+                f"constexpr int FIELDS = {self._count}, PARAMETERS = {len(self._names)};",
+                f"constexpr int DIFFUSION = {self._names.index('D')}, TRANSCENDENTALS = {known};",
+                "struct Kinetics {",
+                "Vec diffusion;",
+                *self.constructor("Kinetics(const float* p) : diffusion(splat(p[DIFFUSION]))"),
+                *methods,
+                "};",
+            ]
+        )
+
+    def _rates(self, *flat: Any) -> tuple[Any, ...]:
+        params = dict(zip(self._names, flat[self._count :], strict=True))
+        return tuple(self._model.rates(flat[: self._count], params))
+
+
+@functools.cache
+def kinetics_source(model: Model, adjoint: bool = True) -> str:
+    """The Runge-Kutta kernels' `Kinetics` struct. Without `adjoint`, its pull-back is empty."""
+    translator = GridTranslator(model)
+    results = translator.rates()
+    known = [x for x in translator.body if x.startswith(TRANSCENDENTAL)]
+    signature = "INLINE void rates(const Vec* y, const Vec* known, Vec* k)"
+    methods = [
+        *translator.transcendentals("INLINE", known),
+        *translator.function(signature, results, known),
+        *translator.pull_back("INLINE", adjoint),
+    ]
+    return translator.struct(methods, len(known))
 
 
 @functools.cache

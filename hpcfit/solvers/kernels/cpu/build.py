@@ -17,8 +17,10 @@ import jaxlib
 
 from hpcfit import cache
 from hpcfit.cluster.allocation import usable_cores
+from hpcfit.models.ionic import IonicModel
 from hpcfit.models.model import Model
 from hpcfit.solvers.kernels.codegen import KernelUnavailable, kinetics_source, reaction_source
+from hpcfit.solvers.kernels.cpu.ionic_source import ionic_source
 
 HEADERS = Path(__file__).parent
 FLAGS = [
@@ -53,7 +55,12 @@ def load_kernel(
     values = {"BULK": bulk, "WEIGHTED": weighted, "COUPLED": coupled, "EULER": stages == 1}
     values |= {"TANGENT": kind == "tangent", "ADJOINT": kind == "adjoint"}
     switches = (f"#define {name} {int(value)}" for name, value in values.items())
-    kinetics = kinetics_source(model, kind == "adjoint", is_large=stages == 1)
+    if stages == 1:
+        assert isinstance(model, IonicModel)
+        # A tangent reads nearly every term on the way to a rate, which is too many for a table.
+        kinetics = ionic_source(model, kind == "adjoint", is_tabulated=kind != "tangent")
+    else:
+        kinetics = kinetics_source(model, kind == "adjoint")
     lines = '#include "simd.h"', *switches, kinetics
     return load_library("\n".join([*lines, '#include "handler.h"\n']))
 

@@ -168,7 +168,9 @@ class Member {
     static thread_local Workspace workspace;
     const long rings = shares_ * Sweep::scratch_size(g_);
     const long weights = WEIGHTED ? g_.size() : 0;
+    const bool has_table = VoltageTable::serves(cells_);
     workspace.reserve(((tape + 2) * g_.size() + rings) * sizeof(Cell) +
+                      has_table * sizeof(VoltageTable) +
                       (1 + COUPLED) * weights * sizeof(Weights) + g_.slabs * sizeof(Sensitivity));
     tape_ = workspace.take<Cell>(tape * g_.size());
     current_ = workspace.take<Cell>(g_.size());
@@ -177,6 +179,8 @@ class Member {
     g_.weights = weights_ = workspace.take<Weights>(weights);
     g_.by_weights = workspace.take<Weights>(COUPLED * weights);
     sums_ = workspace.take<Sensitivity>(g_.slabs);
+    table_ = has_table ? workspace.take<VoltageTable>(1) : nullptr;
+    if (table_) table_->fill(kinetics_);
   }
 
   void pack_weights(const Packing& slabs) const {
@@ -197,7 +201,7 @@ class Member {
     const float by_diffusion = TANGENT ? c[PARAMETERS / 2 + DIFFUSION] * g_.unit : 0;
     team_.deal(shares_, g_.slabs, true, [&](int share, int begin, int end) {
       Cell* scratch = rings_ + share * Sweep::scratch_size(g_);
-      work(Sweep{g_, kinetics_, c[PARAMETERS], by_diffusion, begin, end, scratch},
+      work(Sweep{g_, kinetics_, c[PARAMETERS], by_diffusion, begin, end, scratch, table_},
            Packing{g_, box_, begin, end});
     });
   }
@@ -260,4 +264,5 @@ class Member {
   Cell *tape_, *current_, *spare_, *rings_;
   Weights* weights_;
   Sensitivity* sums_;
+  VoltageTable* table_;
 };

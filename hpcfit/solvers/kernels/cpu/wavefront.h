@@ -12,6 +12,7 @@
 #pragma once
 
 #include "stencil.h"
+#include "voltage_table.h"
 
 struct Sensitivity {  // to each parameter
   Vec to[PARAMETERS];
@@ -61,14 +62,26 @@ class Sweep {
   const float h, by_diffusion;
   const int begin, end;  // this thread's slabs
   Cell* const scratch;
+  const VoltageTable* table;  // or null
 
   static long scratch_size(const Geometry& g) {
     return (WORK_SLABS + 6 * ring_slabs(band(g) + 4)) * g.slab_size();  // at most
   }
 
 #if EULER
-  void forward(Cell* from, Cell* to) const {
-    stage({from}, {begin, end}, Toward{{from}, {to}, h}, from);
+  APART void forward(Cell* from, Cell* to) const {
+    const long size = g.slab_size();
+    const float step = h;
+    for (int j = begin; j < end; ++j) {
+      const Beside slab = beside(g, {from}, j);
+      Cell* const out = to + j * size;  // holds the reaction's rates at first
+      react(kinetics, table, slab.here, out, size);
+      with_diffusion(slab, [&](long i, const auto& diffuse) ALWAYS {
+        diffuse(out[i]);
+        for (int f = 0; f < FIELDS; ++f)
+          out[i].field[f] = slab.here[i].field[f] + step * out[i].field[f];
+      });
+    }
   }
 
   void backward(Cell* state, Cell* from, Cell* to, Sensitivity* sums) const {
@@ -115,7 +128,7 @@ class Sweep {
     int first, last;  // and not the last itself
   };
   // For a tangent's Laplacian, and for the transcendental functions of one slab.
-  static constexpr int WORK_SLABS = 1 + (TRANSCENDENTALS + FIELDS - 1) / FIELDS;
+  static constexpr int WORK_SLABS = 1 + !EULER * (TRANSCENDENTALS + FIELDS - 1) / FIELDS;
 
   // A stage that has only a few vectors to do spends a third of its time on starting and ending.
   static INLINE int band(const Geometry& g) {
@@ -159,29 +172,17 @@ class Sweep {
             slabs.at(least(slab + 1, g.slabs - 1), size), slab * size};
   }
 
-  // Local copies stay in registers across the stores.
-  template <class Sink>
-  APART void stage(Slabs states, Span slabs, const Sink& given, const Cell* soon) const {
-    const Kinetics local = kinetics;
-    const Sink sinks = given;
-    const Vec diffusion = g.unit * local.diffusion;
-    const long size = g.slab_size();
+  // Calls use(index in the slab, a function that adds that cell's diffusion to its rates).
+  template <class Use>
+  INLINE void with_diffusion(const Beside slab, Use use) const {
+    const Vec diffusion = g.unit * kinetics.diffusion;
     Cell* const of_tangent = scratch;
-    Vec* const known = reinterpret_cast<Vec*>(scratch + size);
-    for (int j = slabs.first; j < slabs.last; ++j, soon += size / 2) {
-      const Beside slab = beside(g, states, j);
-      const auto sink = sinks.in(j, size);
-      if constexpr (TANGENT)
-        with_laplacian<FIELDS / 2>(g, slab, [&](long i, Vec laplacian, const Weights&) ALWAYS {
-          of_tangent[i].field[0] = laplacian;
-        });
-      // In a short loop of their own, the processor overlaps these long chains for several cells.
-      for (long i = 0; i < size; ++i)
-        local.transcendentals(slab.here[i].field, known + i * TRANSCENDENTALS);
-      with_laplacian(g, slab, [&](long i, Vec laplacian, const Weights& excess) ALWAYS {
-        fetch(soon, i);
-        Cell k;
-        local.rates(slab.here[i].field, known + i * TRANSCENDENTALS, k.field);
+    if constexpr (TANGENT)
+      with_laplacian<FIELDS / 2>(g, slab, [&](long i, Vec laplacian, const Weights&) ALWAYS {
+        of_tangent[i].field[0] = laplacian;
+      });
+    with_laplacian(g, slab, [&](long i, Vec laplacian, const Weights& excess) ALWAYS {
+      use(i, [&](Cell& k) ALWAYS {
         k.field[0] += diffusion * laplacian;
         if constexpr (TANGENT) {
           Vec change = of_tangent[i].field[0];
@@ -189,10 +190,34 @@ class Sweep {
             change += g.by_weights[slab.first + i].to[n] * excess.to[n];
           k.field[FIELDS / 2] += diffusion * change + by_diffusion * laplacian;
         }
+      });
+    });
+  }
+
+#if !EULER
+  // Local copies stay in registers across the stores.
+  template <class Sink>
+  APART void stage(Slabs states, Span slabs, const Sink& given, const Cell* soon) const {
+    const Kinetics local = kinetics;
+    const Sink sinks = given;
+    const long size = g.slab_size();
+    Vec* const known = reinterpret_cast<Vec*>(scratch + size);
+    for (int j = slabs.first; j < slabs.last; ++j, soon += size / 2) {
+      const Beside slab = beside(g, states, j);
+      const auto sink = sinks.in(j, size);
+      // In a short loop of their own, the processor overlaps these long chains for several cells.
+      for (long i = 0; i < size; ++i)
+        local.transcendentals(slab.here[i].field, known + i * TRANSCENDENTALS);
+      with_diffusion(slab, [&](long i, const auto& diffuse) ALWAYS {
+        fetch(soon, i);
+        Cell k;
+        local.rates(slab.here[i].field, known + i * TRANSCENDENTALS, k.field);
+        diffuse(k);
         sink(i, k);
       });
     }
   }
+#endif
 
   template <class Sink>
   APART void adjoint_stage(Slabs cotangents, Slabs states, Span slabs, const Sink& given,

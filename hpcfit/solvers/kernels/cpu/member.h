@@ -168,9 +168,7 @@ class Member {
     static thread_local Workspace workspace;
     const long rings = shares_ * Sweep::scratch_size(g_);
     const long weights = WEIGHTED ? g_.size() : 0;
-    const bool has_table = VoltageTable::serves(cells_);
     workspace.reserve(((tape + 2) * g_.size() + rings) * sizeof(Cell) +
-                      has_table * sizeof(VoltageTable) +
                       (1 + COUPLED) * weights * sizeof(Weights) + g_.slabs * sizeof(Sensitivity));
     tape_ = workspace.take<Cell>(tape * g_.size());
     current_ = workspace.take<Cell>(g_.size());
@@ -179,8 +177,7 @@ class Member {
     g_.weights = weights_ = workspace.take<Weights>(weights);
     g_.by_weights = workspace.take<Weights>(COUPLED * weights);
     sums_ = workspace.take<Sensitivity>(g_.slabs);
-    table_ = has_table ? workspace.take<VoltageTable>(1) : nullptr;
-    if (table_) table_->fill(kinetics_);
+    table_ = VoltageTable::of(kinetics_, operands_.constants, cells_);
   }
 
   void pack_weights(const Packing& slabs) const {
@@ -264,5 +261,5 @@ class Member {
   Cell *tape_, *current_, *spare_, *rings_;
   Weights* weights_;
   Sensitivity* sums_;
-  VoltageTable* table_;
+  const VoltageTable* table_;
 };

@@ -1,11 +1,13 @@
 // Looks up the costly terms of a model's rates that depend on the voltage alone.
 //
-// Each call tabulates them for its own parameters. Wherever a straight line between two rows would
-// not do, as at a jump, beside a pole or beyond the ends, they are computed after all.
+// Wherever a straight line between two rows would not do, as at a jump, beside a pole or beyond the
+// ends, they are computed after all.
 //
 // Needs the Kinetics of ionic_source.py. Runge-Kutta kernels have an empty stand-in.
 #pragma once
 
+#include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "stencil.h"
@@ -34,26 +36,16 @@ class VoltageTable {
   static constexpr int ROWS = 2048, GROUPS = (TRANSCENDENTALS + LANES - 1) / LANES;
   static constexpr int COLUMNS = GROUPS * LANES;
 
-  // Filling it then costs at most about one step without it.
-  static bool serves(long cells) { return GROUPS && cells >= ROWS; }
-
-  void fill(const Kinetics& kinetics) {
-    for (int first = 0; first < ROWS; first += LANES) {
-      const Vec v = __builtin_convertvector(lanes_from(first - AT_REST), Vec) * SPACING;
-      Vec columns[COLUMNS + 1] = {};
-      kinetics.transcendentals(&v, columns);
-      for (int group = 0; group < GROUPS; ++group) {
-        Vec* square = columns + group * LANES;
-        transpose(square);
-        for (int i = 0; i < LANES; ++i) rows_[(first + i) * GROUPS + group] = square[i];
-      }
+  // Null where it would not pay. It is kept, since a stimulus makes a call of each step.
+  static const VoltageTable* of(const Kinetics& kinetics, const float* parameters, long cells) {
+    if (!GROUPS || cells < ROWS) return nullptr;
+    static thread_local std::unique_ptr<VoltageTable> kept;
+    if (!kept || !std::equal(parameters, parameters + PARAMETERS, kept->parameters_)) {
+      if (!kept) kept = std::make_unique<VoltageTable>();
+      std::copy_n(parameters, PARAMETERS, kept->parameters_);
+      kept->fill(kinetics);
     }
-    bool was_bent = true;
-    for (int row = 0; row < ROWS; ++row) {
-      const bool is_bent = row + 2 >= ROWS || bends_at(row + 1);
-      is_rough_[row] = was_bent || is_bent;
-      was_bent = is_bent;
-    }
+    return kept->is_mostly_smooth_ ? kept.get() : nullptr;
   }
 
   // Gathering is slow, so each lane loads its own rows, and the results are transposed.
@@ -85,6 +77,27 @@ class VoltageTable {
   static constexpr float TOLERANCE = 1e-4f;
   static constexpr float NEARBY = 64;  // rows, whose change is a term's scale where it crosses zero
 
+  void fill(const Kinetics& kinetics) {
+    for (int first = 0; first < ROWS; first += LANES) {
+      const Vec v = __builtin_convertvector(lanes_from(first - AT_REST), Vec) * SPACING;
+      Vec columns[COLUMNS + 1] = {};
+      kinetics.transcendentals(&v, columns);
+      for (int group = 0; group < GROUPS; ++group) {
+        Vec* square = columns + group * LANES;
+        transpose(square);
+        for (int i = 0; i < LANES; ++i) rows_[(first + i) * GROUPS + group] = square[i];
+      }
+    }
+    bool was_bent = true;
+    for (int row = 0; row < ROWS; ++row) {
+      const bool is_bent = row + 2 >= ROWS || bends_at(row + 1);
+      is_rough_[row] = was_bent || is_bent;
+      was_bent = is_bent;
+    }
+    const long rough = std::count(is_rough_ + AT_REST, is_rough_ + ROWS - AT_REST, true);
+    is_mostly_smooth_ = rough < (ROWS - 2 * AT_REST) / 4;
+  }
+
   bool bends_at(int row) const {
     Ints is_straight = ~Ints{};
     for (const Vec* x = rows_ + row * GROUPS; x < rows_ + (row + 1) * GROUPS; ++x) {
@@ -108,6 +121,8 @@ class VoltageTable {
 
   Vec rows_[ROWS * GROUPS + 1];
   bool is_rough_[ROWS];  // from each row to the next
+  bool is_mostly_smooth_;
+  float parameters_[PARAMETERS];
 };
 
 // The reaction's rates `k` of so many cells. The `table` may be null.
@@ -128,7 +143,6 @@ APART void react(const Kinetics& kinetics, const VoltageTable* table, const Cell
 }
 #else
 struct VoltageTable {
-  static bool serves(long) { return false; }
-  void fill(const Kinetics&) {}
+  static const VoltageTable* of(const Kinetics&, const float*, long) { return nullptr; }
 };
 #endif

@@ -61,7 +61,8 @@ WRITERS = [
     saved("images", images),
     saved("a.csv", table),
     saved("a.txt", lambda path, movie: np.savetxt(path, list(enumerate(movie.mean((1, 2)))))),
-    saved("a.mp4", lambda path, movie: write_video(path, (movie // 16).astype(np.uint8))),
+    # Without loss, or the encoder would flatten so faint a beat into repeated frames.
+    saved("a.mp4", lambda path, movie: write_video(path, (movie // 16).astype(np.uint8), crf="0")),
     saved("a.avi", lambda path, movie: write_video(path, movie, "ffv1", "gray16le")),
 ]
 

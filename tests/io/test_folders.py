@@ -182,7 +182,10 @@ def test_colour_pngs_keep_their_depth_and_their_palette(tmp_path):
     same(open_array(tmp_path).values[...], rgb[:5])
     few = (rgb // 16).astype(np.uint8)
     for t in range(5):
-        Image.fromarray(few[t]).quantize().save(tmp_path / f"{t}.png")
+        palette, indices = np.unique(few[t].reshape(-1, 3), axis=0, return_inverse=True)
+        picture = Image.fromarray(indices.reshape(few[t].shape[:2]).astype(np.uint8))
+        picture.putpalette(palette.tobytes())
+        picture.save(tmp_path / f"{t}.png")
     stored = open_array(tmp_path)
     assert stored.axes[-1] == "colour"
     same(stored.values[...], few[:5])

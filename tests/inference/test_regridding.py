@@ -13,7 +13,7 @@ from hpcfit.inference.posterior import Unknowns
 from hpcfit.inference.regridding import Regridding
 from hpcfit.inference.shots import Shot
 from hpcfit.inference.trust_region import TrustRegion
-from hpcfit.recipes import filtering
+from hpcfit.recipes import filtering, finer_cells
 
 PIXELS, PACE = 500, np.array([0.5, 0.25])  # how the logarithm of the speed follows two parameters
 
@@ -78,6 +78,10 @@ def test_a_front_that_the_pixels_do_not_resolve_starts_nearer_on_finer_cells(mon
             speeds.append(np.sqrt(found["D"] * found["k"]) * (1 - 2 * found["a"]))
         raise InterruptedError
 
+    # This film's added error is 0.04, so rounding would decide whether it counts as tolerated.
+    monkeypatch.setattr(
+        finer_cells, "Regridding", lambda **x: Regridding(**x | {"tolerated": 0.02})
+    )
     monkeypatch.setattr(filtering, "on_finer_cells", watched)
     counts = shoot.film(np.random.default_rng(0)).counts
     with pytest.raises(InterruptedError):
